@@ -1,0 +1,69 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SAM := SAM_CLI_TELEMETRY=0 .venv-sam/bin/sam
+PIP_FLAGS := --quiet --disable-pip-version-check
+
+.PHONY: install demo test lint bench simulate validate artifact deploy requirements
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml requirements/dev.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install $(PIP_FLAGS) --no-deps -r requirements/dev.txt
+	$(BIN)/pip install $(PIP_FLAGS) --no-deps -e .
+	touch $@
+
+.venv-sam/installed: requirements/sam.txt
+	$(PYTHON) -m venv .venv-sam
+	.venv-sam/bin/pip install $(PIP_FLAGS) --no-deps --no-compile -r requirements/sam.txt
+	touch $@
+
+demo: install
+	@$(BIN)/waldur-scim demo $(ARGS)
+
+test: install
+	$(BIN)/pytest -q -n 3 --dist loadfile $(ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	PYTHONPATH=. $(BIN)/lint-imports
+
+bench: install
+	$(BIN)/python -m waldur_scim_tools.bench $(ARGS)
+
+simulate: install
+	$(BIN)/python -m tests.simulation $(ARGS)
+
+validate: .venv-sam/installed
+	$(SAM) validate --lint --region us-east-1
+
+artifact: .venv-sam/installed
+	$(SAM) build
+	$(PYTHON) infra/check_artifact.py .aws-sam/build
+
+deploy: artifact
+	$(SAM) deploy $(ARGS)
+
+# Needs uv.
+COMPILE := uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
+requirements:
+	$(COMPILE) pyproject.toml --extra demo --group dev -o requirements/dev.txt
+	$(COMPILE) --group lambda -c requirements/dev.txt -o requirements/lambda.txt
+	$(COMPILE) --group sam -o requirements/sam.txt
+
+# `sam build` calls build-<function>. All the functions get the same files.
+build-%: build/lambda
+	cp -R build/lambda/. "$(ARTIFACTS_DIR)"
+
+# The folders are listed so that a deleted file also causes a rebuild.
+build/lambda: requirements/lambda.txt $(shell find functions shared ! -path '*__pycache__*')
+	rm -rf $@ $@.tmp
+	.venv-sam/bin/pip install $(PIP_FLAGS) --no-deps --no-compile -r requirements/lambda.txt \
+		--target $@.tmp --python-version 3.13 --platform manylinux2014_aarch64 --only-binary :all:
+	cp -R functions shared/waldur_scim $@.tmp
+	find $@.tmp -name __pycache__ -prune -exec rm -rf {} +
+	python3.13 -m compileall -qf -j0 -s $@.tmp --invalidation-mode unchecked-hash $@.tmp 2>/dev/null \
+		|| echo "No python3.13 on PATH: built without bytecode, so cold starts are slower." >&2
+	mv $@.tmp $@

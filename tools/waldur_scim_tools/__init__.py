@@ -1,0 +1,1 @@
+"""Tools that never ship in the Lambda artifact."""

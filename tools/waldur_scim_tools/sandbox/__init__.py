@@ -1,0 +1,1 @@
+"""Local stand-ins for AWS, Waldur and the SCIM service, all on loopback."""
