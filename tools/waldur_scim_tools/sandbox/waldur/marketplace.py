@@ -28,6 +28,7 @@ def resources(store: Store, release: str) -> Listing[Resource]:
         "offering_name": lambda row: store.offerings[row.offering].name,
         "created": lambda row: timestamp(row.created),
         "modified": lambda row: timestamp(row.modified),
+        "username": lambda row: None,
         "paused": lambda row: row.paused,
         "restrict_member_access": lambda row: row.restrict_member_access,
     }
