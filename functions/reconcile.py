@@ -1,0 +1,30 @@
+"""EventBridge schedules: the hourly run, or with `{"mode": "full"}` the daily one.
+
+The stack also invokes it to plan, or go on planning, a requested full run.
+"""
+
+from typing import Any
+
+from aws_lambda_powertools.utilities.typing import LambdaContext
+
+from waldur_scim import tasks
+from waldur_scim.aws.runtime import begin_invocation
+from waldur_scim.errors import InputError
+from waldur_scim.settings import SETTINGS, SWITCH
+from waldur_scim.sync import reconciler, runs
+
+_TASKS = {"recent": tasks.sync_recent_entitlements, "full": tasks.sync_all_entitlements}
+
+
+def handler(event: dict[str, Any] | None, context: LambdaContext) -> dict[str, Any]:
+    runtime, event = begin_invocation(context), event or {}
+    if run_id := event.get("plan_run"):
+        reconciler.plan_full_run(runtime, run_id, event["hop"])
+        return runs.status(runtime, run_id)
+    mode = str(event.get("mode", "recent")).strip().lower()
+    if mode not in _TASKS:
+        raise InputError('mode must be "recent" or "full"')
+    if not SETTINGS[SWITCH].parse(runtime.source(False).get(SWITCH)):
+        # Nothing is overdue while the sync is switched off, so the alarm stays quiet.
+        runtime.observer.metric("Reconciled", 1)
+    return _TASKS[mode]()

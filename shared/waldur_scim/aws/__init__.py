@@ -1,0 +1,1 @@
+"""SSM, Secrets Manager, SQS, DynamoDB and CloudWatch behind the interfaces of `sync`."""

@@ -1,0 +1,49 @@
+"""Hands work to the stack's other invocations."""
+
+import json
+import logging
+from collections.abc import Callable, Sequence
+
+from waldur_scim.aws import queues
+from waldur_scim.aws.clients import client
+from waldur_scim.aws.names import Names
+from waldur_scim.sync import messages
+from waldur_scim.sync.jobs import Job
+from waldur_scim.sync.runtime import Runtime
+
+log = logging.getLogger(__name__)
+
+
+class StackDispatcher:
+    def __init__(self, names: Names, runtime: Runtime) -> None:
+        self._names, self._runtime = names, runtime
+
+    def send(self, jobs: Sequence[Job]) -> None:
+        queues.send(self._names.bulk_queue, (job.encode() for job in jobs))
+
+    def plan_full_run(self, run_id: str, hop: int) -> None:
+        client("lambda").invoke(
+            FunctionName=self._names.function("reconcile"),
+            InvocationType="Event",
+            Payload=json.dumps({"plan_run": run_id, "hop": hop}),
+        )
+
+    def recover_dead_letters(self, absorb: Callable[[Job], None]) -> None:
+        taken, malformed = self.redrive(absorb)
+        if taken or malformed:
+            log.info("Recovered %d dead letters and left %d malformed ones", taken, malformed)
+
+    def redrive(self, take_job: Callable[[Job], None]) -> tuple[int, int]:
+        """How many dead letters were taken, and how many were malformed and stay."""
+        names, runtime = self._names, self._runtime
+
+        def requeue(body: str) -> None:
+            messages.parse(body)
+            queues.send(names.role_queue, [body])
+
+        def has_time() -> bool:
+            return runtime.clock.now() < runtime.deadline - 2
+
+        roles = queues.drain(names.role_dead_letters, requeue, has_time)
+        bulk = queues.drain(names.bulk_dead_letters, lambda b: take_job(Job.decode(b)), has_time)
+        return roles[0] + bulk[0], roles[1] + bulk[1]

@@ -1,0 +1,102 @@
+"""The three tables. docs/architecture.md describes the stored format."""
+
+import functools
+from typing import Any
+
+from pynamodb.attributes import (
+    BinaryAttribute,
+    BooleanAttribute,
+    JSONAttribute,
+    NumberAttribute,
+    UnicodeAttribute,
+)
+from pynamodb.connection import Connection, TableConnection
+from pynamodb.indexes import GlobalSecondaryIndex, KeysOnlyProjection
+from pynamodb.models import Model
+
+from waldur_scim.aws.names import Names
+
+FORMAT = 1
+#: The one hash key of the index of users who need another look.
+DUE = "due"
+
+
+@functools.cache
+def connection() -> Connection:
+    return Connection(connect_timeout_seconds=2, read_timeout_seconds=5, max_pool_connections=32)
+
+
+class Item(Model):
+    format = NumberAttribute(default=FORMAT)
+    data: Any = JSONAttribute(null=True)
+    #: DynamoDB's time to live, in Unix seconds.
+    expires_at = NumberAttribute(null=True)
+
+    @classmethod
+    def _get_connection(cls) -> TableConnection:
+        # PynamoDB would build a botocore session and client for each table, on every cold start.
+        table = super()._get_connection()
+        table.connection._client = connection().client
+        return table
+
+
+class DueIndex(GlobalSecondaryIndex["UserItem"]):  # type: ignore[no-untyped-call]
+    class Meta:
+        index_name = "due"
+        projection = KeysOnlyProjection()
+
+    due = UnicodeAttribute(hash_key=True)
+    due_at = NumberAttribute(range_key=True)
+
+
+class UserItem(Item):
+    """A user's last synced state, and the lease on it."""
+
+    class Meta:
+        table_name = ""
+
+    user = UnicodeAttribute(hash_key=True)
+    lease_owner = UnicodeAttribute(null=True)
+    lease_until = NumberAttribute(null=True)
+    due = UnicodeAttribute(null=True)
+    due_at = NumberAttribute(null=True)
+    by_due_time = DueIndex()
+
+
+class NameIndex(GlobalSecondaryIndex["AuditItem"]):  # type: ignore[no-untyped-call]
+    class Meta:
+        index_name = "username"
+        projection = KeysOnlyProjection()
+
+    username = UnicodeAttribute(hash_key=True)
+
+
+class AuditItem(Item):
+    """One verified change to one SCIM account."""
+
+    class Meta:
+        table_name = ""
+
+    user = UnicodeAttribute(hash_key=True)
+    id = UnicodeAttribute(range_key=True)
+    username = UnicodeAttribute()
+    by_name = NameIndex()
+
+
+class RunItem(Item):
+    """A run, a batch report, a hold, a piece of a saved scan, or the stack's shared state."""
+
+    class Meta:
+        table_name = ""
+
+    kind = UnicodeAttribute(hash_key=True)
+    id = UnicodeAttribute(range_key=True)
+    version = NumberAttribute(null=True)
+    succeeded = BooleanAttribute(null=True)
+    blob = BinaryAttribute(null=True, legacy_encoding=False)
+
+
+def use_tables(names: Names) -> None:
+    UserItem.Meta.table_name = names.users_table
+    AuditItem.Meta.table_name = names.audit_table
+    RunItem.Meta.table_name = names.runs_table

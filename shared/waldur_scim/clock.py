@@ -1,0 +1,36 @@
+"""Time and chance, in one object so that a simulation can replace both."""
+
+import random
+import time
+from datetime import UTC, datetime
+
+
+class Clock:
+    def __init__(self) -> None:
+        self.random = random.Random()
+
+    def now(self) -> float:
+        return time.time()
+
+    def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+    def unique_id(self) -> str:
+        """An id that sorts by the time of its making."""
+        moment = datetime.fromtimestamp(self.now(), UTC)
+        return f"{moment:%Y%m%d-%H%M%S}-{self.random.getrandbits(32):08x}"
+
+    def backoff(self, attempt: int) -> float:
+        """Seconds to wait after the given failed attempt, counted from 1."""
+        ceiling = min(8.0, 0.1 * 2.0**attempt)
+        return self.random.uniform(ceiling / 2, ceiling)
+
+
+def iso_time(moment: float) -> str:
+    return f"{datetime.fromtimestamp(moment, UTC):%Y-%m-%dT%H:%M:%SZ}"
+
+
+def parse_time(text: object) -> float:
+    """Unix seconds of an ISO 8601 time, taken as UTC if it has no offset. Raises ValueError."""
+    moment = datetime.fromisoformat(str(text))
+    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()

@@ -1,0 +1,1 @@
+"""Facts in, expected values with reasons out. No I/O and no clock."""

@@ -1,0 +1,56 @@
+"""The difference between what an account holds and what it should hold."""
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple, Self
+
+from waldur_scim.entitlements import urn
+from waldur_scim.entitlements.rules import Assessment, Rules, why_not
+
+
+class Plan(NamedTuple):
+    """Values to add and to remove, each with its reason."""
+
+    add: Mapping[str, str]
+    remove: Mapping[str, str]
+
+    @property
+    def size(self) -> int:
+        return len(self.add) + len(self.remove)
+
+    def first(self, count: int) -> Self:
+        """At most `count` of the changes, removals first."""
+        remove = dict(list(self.remove.items())[:count])
+        return type(self)(dict(list(self.add.items())[: count - len(remove)]), remove)
+
+    def removing_only(self, allowed: Collection[str] | None) -> Self:
+        if allowed is None:
+            return self
+        return type(self)(self.add, {v: why for v, why in self.remove.items() if v in allowed})
+
+
+class Goal(NamedTuple):
+    """What one SCIM account should hold, and which of its values are ours to remove."""
+
+    assessment: Assessment
+    rules: Rules
+    written: Collection[str] = ()
+    #: Values to leave alone, because the name now belongs to a user who should hold them.
+    spared: Collection[str] = ()
+
+    def owns(self, value: str) -> bool:
+        return (
+            self.rules.owns_everything
+            or value in self.written
+            or urn.in_namespace(value, self.rules.namespace)
+        )
+
+    def plan(self, held: Iterable[str]) -> Plan:
+        expected, held = self.assessment.expected, set(held)
+        return Plan(
+            add={value: expected[value] for value in sorted(expected.keys() - held)},
+            remove={
+                value: why_not(value, self.assessment, self.rules)
+                for value in sorted(held - expected.keys())
+                if self.owns(value) and value not in self.spared
+            },
+        )

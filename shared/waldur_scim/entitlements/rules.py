@@ -1,0 +1,146 @@
+"""Decides which entitlements a user should hold, and why."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+from waldur_scim.entitlements import urn
+from waldur_scim.entitlements.facts import Facts, Offering, OfferingUser, Role
+from waldur_scim.entitlements.hosts import Hosts, login_hosts
+
+
+@dataclass(frozen=True)
+class Rules:
+    namespace: str
+    resource_states: frozenset[str] = frozenset({"OK"})
+    opted_in_only: bool = False
+    owns_everything: bool = False
+
+    def hosts(self, offering: Offering) -> Hosts:
+        return login_hosts(offering, self.opted_in_only)
+
+
+class Condition(StrEnum):
+    """The links of the chain from a user to a host, in the order in which they are checked."""
+
+    USER = "user"
+    ROLE = "role"
+    RESOURCE = "resource"
+    OFFERING_USER = "offering_user"
+    HOST = "host"
+
+
+class Verdict(NamedTuple):
+    """For one offering: the values granted, or the first condition that failed."""
+
+    offering: Offering
+    values: tuple[str, ...]
+    failed: Condition | None
+    reason: str
+
+
+class Assessment(NamedTuple):
+    verdicts: tuple[Verdict, ...] = ()
+    #: The condition that fails for every offering alike, if one does, and how.
+    failed: Condition | None = None
+    reason: str = ""
+    #: Text in Waldur that would have gone into a URN, had it been safe.
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def expected(self) -> dict[str, str]:
+        """Each value that the user should hold, with the reason."""
+        return {value: verdict.reason for verdict in self.verdicts for value in verdict.values}
+
+
+def live_roles(facts: Facts, now: float) -> list[Role]:
+    return [r for r in facts.user.roles if r.expires_at is None or r.expires_at > now]
+
+
+def assess(facts: Facts, rules: Rules, now: float) -> Assessment:
+    projects = {role.project: role.project_name for role in live_roles(facts, now)}
+    failed, reason = None, ""
+    if not facts.user.active:
+        failed, reason = Condition.USER, "the user is inactive"
+    elif not projects:
+        failed = Condition.ROLE
+        reason = "every project role has expired" if facts.user.roles else "no project role"
+
+    offering_users = {entry.offering: entry for entry in facts.offering_users}
+    involved = offering_users.keys() | {resource.offering for resource in facts.resources}
+    verdicts, warnings = [], []
+    for uuid in sorted(involved & facts.offerings.keys()):
+        offering, offering_user = facts.offerings[uuid], offering_users.get(uuid)
+        if failed:
+            verdicts.append(Verdict(offering, (), failed, reason))
+            continue
+        verdict = _judge(offering, offering_user, projects, facts, rules)
+        verdicts.append(verdict)
+        if verdict.failed is not Condition.RESOURCE:
+            warnings += _unsafe_text(offering, offering_user, rules)
+    return Assessment(tuple(verdicts), failed, reason, tuple(warnings))
+
+
+def _judge(
+    offering: Offering,
+    offering_user: OfferingUser | None,
+    projects: dict[str, str],
+    facts: Facts,
+    rules: Rules,
+) -> Verdict:
+    def refuse(condition: Condition, reason: str) -> Verdict:
+        return Verdict(offering, (), condition, f"{offering.name}: {reason}")
+
+    resources = [
+        r for r in facts.resources if r.offering == offering.uuid and r.project in projects
+    ]
+    usable = [r for r in resources if r.state in rules.resource_states]
+    if not resources:
+        return refuse(Condition.RESOURCE, "no resource in a project where the user has a role")
+    if not usable:
+        states = ", ".join(sorted({resource.state for resource in resources}))
+        allowed = " or ".join(sorted(rules.resource_states))
+        return refuse(Condition.RESOURCE, f"the resource is {states}, not {allowed}")
+    if offering_user is None:
+        return refuse(Condition.OFFERING_USER, "the user has no offering user")
+    if offering_user.state != "OK":
+        return refuse(
+            Condition.OFFERING_USER, f"the offering user is {offering_user.state}, not OK"
+        )
+    login = offering_user.username
+    if not login:
+        return refuse(Condition.OFFERING_USER, "the offering user has no username")
+    if not urn.is_safe_login(login):
+        return refuse(Condition.OFFERING_USER, f"the username {login!r} is not safe in a URN")
+    hosts = rules.hosts(offering).usable
+    if not hosts:
+        lacking = "opted-in login nodes" if rules.opted_in_only else "usable SSH login host"
+        return refuse(Condition.HOST, f"the offering has no {lacking}")
+    project = min(projects[resource.project] for resource in usable)
+    values = tuple(urn.build(rules.namespace, host, login) for host in hosts)
+    return Verdict(offering, values, None, f"{offering.name}: role in project {project}")
+
+
+def _unsafe_text(offering: Offering, offering_user: OfferingUser | None, rules: Rules) -> list[str]:
+    unsafe = [f"host {entry!r}" for entry in rules.hosts(offering).refused]
+    if offering_user and offering_user.username and not urn.is_safe_login(offering_user.username):
+        unsafe.append(f"username {offering_user.username!r}")
+    return [f"{offering.name}: the {text} is not safe in a URN; never granted" for text in unsafe]
+
+
+def why_not(value: str, assessment: Assessment, rules: Rules) -> str:
+    """Why a value that the user holds is not among the expected ones."""
+    if assessment.failed:
+        return assessment.reason
+    parts = urn.host_and_login(value)
+    if parts is None or not urn.in_namespace(value, rules.namespace):
+        return f"not an SSH entitlement in the namespace {rules.namespace}"
+    host, login = parts
+    reasons = [
+        verdict.reason
+        if verdict.failed
+        else f"{verdict.offering.name}: the offering username is not {login}"
+        for verdict in assessment.verdicts
+        if host in rules.hosts(verdict.offering).usable
+    ]
+    return "; ".join(reasons) or f"none of the user's offerings has the login host {host}"

@@ -1,0 +1,73 @@
+"""Every error that the sync expects."""
+
+
+class SyncError(Exception):
+    """An expected failure, whose message is fit for an operator."""
+
+    #: True where going on with the next user is pointless or unsafe.
+    stops_run = False
+
+
+class SettingError(SyncError):
+    """A setting has a value that cannot be used."""
+
+    stops_run = True
+
+
+class NotConfigured(SettingError):
+    """The sync is switched off, or a required setting is unset."""
+
+
+class InputError(SyncError):
+    """An event, message or argument is malformed or past a limit."""
+
+
+class NotFound(InputError):
+    """The user or run that was asked for does not exist."""
+
+
+class OutOfTime(SyncError):
+    """The work does not fit in what is left of this invocation."""
+
+    stops_run = True
+
+    def __init__(self, message: str, retry_after: float = 0) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after
+
+
+class WritingHalted(SyncError):
+    """The SCIM service destroyed values, so nothing is written until a person resumes."""
+
+    stops_run = True
+
+
+class ServiceError(SyncError):
+    """Waldur or the SCIM service failed, or gave a reply that cannot be trusted."""
+
+    def __init__(
+        self,
+        message: str,
+        *,
+        status: int | None = None,
+        body: object = None,
+        transient: bool = False,
+        stops_run: bool = False,
+    ) -> None:
+        super().__init__(message)
+        self.status = status
+        self.body = body
+        self.transient = transient
+        self.stops_run = stops_run
+
+
+class WaldurError(ServiceError):
+    """A request to Waldur failed. It never means that a user has no access."""
+
+
+class TooManyRows(WaldurError):
+    """A list is longer than its reader allows."""
+
+
+class ScimError(ServiceError):
+    """A request to the SCIM service failed. `status` is the HTTP status, if there was one."""

@@ -1,0 +1,273 @@
+"""Requests to one service: credentials, limits, retries and logging."""
+
+import functools
+import json
+import logging
+import math
+import ssl
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from email.utils import parsedate_to_datetime
+from typing import Any
+
+import httpx
+import tenacity
+
+from waldur_scim.clock import Clock
+from waldur_scim.errors import OutOfTime, ServiceError
+from waldur_scim.text import excerpt
+
+log = logging.getLogger(__name__)
+
+MAX_REPLY_BYTES = 32 * 1024 * 1024
+ATTEMPTS = 5
+ATTEMPTS_WHEN_THROTTLED = 10
+LONGEST_WAIT = 300
+# A request given less time than this would only add an uncertain write.
+_SHORTEST_REQUEST = 1.0
+_NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
+
+Params = Mapping[str, str | int | Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Service:
+    name: str
+    error: type[ServiceError]
+    url_setting: str
+    secret_setting: str
+    timeout: float
+    media_type: str
+
+
+@dataclass
+class Allowance:
+    """What one piece of work may ask of a service."""
+
+    concurrency: int = 8
+    deadline: float = math.inf
+    paused_until: float = 0
+    on_pause: Callable[[float], None] = lambda until: None
+    slots: threading.Semaphore = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.slots = threading.Semaphore(self.concurrency)
+
+
+@dataclass(frozen=True)
+class Reply:
+    status: int
+    headers: httpx.Headers
+    text: str
+
+    def json(self) -> Any:
+        """The parsed body, or None where it is empty or not JSON."""
+        try:
+            return json.loads(self.text)
+        except (ValueError, RecursionError):
+            return None
+
+
+@dataclass(frozen=True)
+class Network:
+    """How requests leave the process."""
+
+    clock: Clock = field(default_factory=Clock)
+    transport: httpx.BaseTransport | None = None
+    #: Reads a secret setting again, past any cache.
+    reload_secret: Callable[[str], str] | None = None
+
+
+@functools.cache
+def _tls_context(ca_bundle: str) -> ssl.SSLContext:
+    context = httpx.create_ssl_context()
+    if ca_bundle:
+        context.load_verify_locations(cadata=ca_bundle)
+    return context
+
+
+class Http:
+    def __init__(
+        self,
+        service: Service,
+        base_url: str,
+        secret: str,
+        auth_header: Callable[[str], dict[str, str]],
+        ca_bundle: str,
+        network: Network,
+    ) -> None:
+        self.allowance = Allowance()
+        self.clock = network.clock
+        self._service = service
+        self._base_url = base_url
+        self._secret = secret
+        self._auth_header = auth_header
+        self._reload_secret = network.reload_secret
+        # Redirects stay off: one would turn a PATCH into a GET and take the key to another host.
+        self._client = httpx.Client(
+            verify=_tls_context(ca_bundle),
+            transport=network.transport,
+            limits=httpx.Limits(max_keepalive_connections=64),
+            headers={"Accept": service.media_type, "User-Agent": "waldur-scim-sync"},
+        )
+
+    def close(self) -> None:
+        self._client.close()
+
+    def request(
+        self,
+        method: str,
+        path: str,
+        params: Params | None = None,
+        *,
+        body: object = None,
+        headers: Mapping[str, str] | None = None,
+        confidential: bool = False,
+    ) -> Reply:
+        """A 2xx reply, or the service's error. A write is resent only if it cannot have landed.
+
+        The reply to a confidential request appears in no log and no error.
+        """
+
+        def attempt() -> Reply:
+            secret = self._secret
+            reply = self._send(method, path, params, body, headers or {})
+            if reply.status in (401, 403) and self._secret_was_rotated(secret):
+                reply = self._send(method, path, params, body, headers or {})
+            if log.isEnabledFor(logging.DEBUG):
+                url = httpx.URL(self._base_url + path, params=params)
+                shown = "(withheld)" if confidential else self._quote(reply.text, 2000)
+                log.debug("%s %s -> %d %s", method, url, reply.status, shown)
+            if reply.status >= 300:
+                raise self._refusal(reply, "" if confidential else self._quote(reply.text, 200))
+            return reply
+
+        def may_resend(error: BaseException) -> bool:
+            if not isinstance(error, ServiceError) or not error.transient:
+                return False
+            unsent = error.status == 429 or isinstance(error.__cause__, _NEVER_SENT)
+            return method == "GET" or unsent
+
+        return tenacity.Retrying(
+            retry=tenacity.retry_if_exception(may_resend),
+            stop=_out_of_attempts,
+            wait=lambda state: self.clock.backoff(state.attempt_number),
+            sleep=self.wait,
+            reraise=True,
+        )(attempt)
+
+    def wait(self, seconds: float) -> None:
+        """Sleeps, unless that would leave no time for another request."""
+        left = self.allowance.deadline - self.clock.now() - _SHORTEST_REQUEST
+        if seconds > min(left, LONGEST_WAIT):
+            waiting = f"to wait {seconds:.0f} s for" if seconds >= 1 else "for another request to"
+            raise OutOfTime(f"no time is left {waiting} {self._service.name}", seconds)
+        if seconds > 0:
+            self.clock.sleep(seconds)
+
+    def _send(
+        self,
+        method: str,
+        path: str,
+        params: Params | None,
+        body: object,
+        headers: Mapping[str, str],
+    ) -> Reply:
+        allowance = self.allowance
+        headers = {**headers, **self._auth_header(self._secret)}
+        content = None
+        if body is not None:
+            headers["Content-Type"] = self._service.media_type
+            content = json.dumps(body, ensure_ascii=False).encode()
+        with allowance.slots:
+            self.wait(max(0, allowance.paused_until - self.clock.now()))
+            timeout = min(self._service.timeout, allowance.deadline - self.clock.now())
+            try:
+                with self._client.stream(
+                    method,
+                    self._base_url + path,
+                    params=params,
+                    content=content,
+                    headers=headers,
+                    timeout=timeout,
+                ) as response:
+                    reply = self._read(response)
+            except httpx.HTTPError as error:
+                raise self._service.error(
+                    f"{self._service.name} request failed: {type(error).__name__} "
+                    f"({self._quote(str(error), 200)}) at {self._base_url}",
+                    transient=True,
+                ) from error
+            self._pause_if_asked(reply)
+        return reply
+
+    def _read(self, response: httpx.Response) -> Reply:
+        # httpx times each read alone, so a reply that trickles in needs a limit of its own.
+        give_up_at = min(self.clock.now() + 2 * self._service.timeout, self.allowance.deadline)
+        declared = response.headers.get("Content-Length", "")
+        size = int(declared) if declared.isdecimal() else 0
+        content = bytearray()
+        for chunk in response.iter_bytes():
+            content += chunk
+            if max(size, len(content)) > MAX_REPLY_BYTES:
+                raise self._service.error(
+                    f"{self._service.name} sent a reply over the limit of {MAX_REPLY_BYTES} bytes"
+                )
+            if self.clock.now() > give_up_at:
+                raise httpx.ReadTimeout("the reply came too slowly")
+        return Reply(response.status_code, response.headers, content.decode("utf-8-sig", "replace"))
+
+    def _pause_if_asked(self, reply: Reply) -> None:
+        if reply.status not in (429, 503):
+            return
+        now = self.clock.now()
+        seconds = _retry_after(reply.headers.get("Retry-After", ""), now)
+        if reply.status == 429:
+            seconds = seconds or self.clock.backoff(2)
+        if seconds and now + seconds > self.allowance.paused_until:
+            self.allowance.paused_until = now + seconds
+            self.allowance.on_pause(now + seconds)
+
+    def _secret_was_rotated(self, refused: str) -> bool:
+        if self._reload_secret and self._secret == refused:
+            self._secret = self._reload_secret(self._service.secret_setting) or refused
+        return self._secret != refused
+
+    def _refusal(self, reply: Reply, detail: str) -> ServiceError:
+        service, status = self._service, reply.status
+        if status < 400:
+            detail = f"redirects are not followed; check {service.url_setting}"
+        elif status == 401:
+            detail = f"the credential was refused; check {service.secret_setting}"
+        return service.error(
+            f"{service.name} request failed [{status}]" + (f": {detail}" if detail else ""),
+            status=status,
+            body=reply.json(),
+            transient=status in (408, 429) or (status >= 500 and status != 501),
+            stops_run=status < 400 or status == 401,
+        )
+
+    def _quote(self, text: str, length: int) -> str:
+        # Some servers echo the credential that they were sent.
+        for spelling in (self._secret, json.dumps(self._secret)[1:-1]):
+            text = text.replace(spelling, "[secret]")
+        return excerpt(text, length)
+
+
+def _out_of_attempts(state: tenacity.RetryCallState) -> bool:
+    error = state.outcome.exception() if state.outcome else None
+    throttled = isinstance(error, ServiceError) and error.status == 429
+    return state.attempt_number >= (ATTEMPTS_WHEN_THROTTLED if throttled else ATTEMPTS)
+
+
+def _retry_after(header: str, now: float) -> float:
+    """Seconds that the header asks for. Capped, so that one bad header cannot stall the stack."""
+    try:
+        seconds = float(header)
+    except ValueError:
+        try:
+            seconds = parsedate_to_datetime(header).timestamp() - now
+        except ValueError:
+            return 0
+    return min(seconds, 3600) if seconds > 0 else 0

@@ -1,0 +1,82 @@
+"""The settings, by the names that SSM, Secrets Manager and the environment share."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+from waldur_scim import values
+from waldur_scim.errors import NotConfigured, SettingError
+from waldur_scim.values import one_of, whole_number
+
+SWITCH = "SCIM_MEMBERSHIP_SYNC_ENABLED"
+
+
+@dataclass(frozen=True)
+class Setting:
+    name: str
+    parser: Callable[[str], Any]
+    #: As an operator would type it. None makes the setting required.
+    default: str | None
+
+    @property
+    def is_secret(self) -> bool:
+        return self.parser is values.secret
+
+    def parse(self, raw: str | None) -> Any:
+        """The value, or the empty string where it is unset and has no default."""
+        text = values.trimmed(raw or "") or self.default
+        try:
+            return self.parser(text) if text else ""
+        except ValueError as error:
+            raise SettingError(f"{self.name} {error}") from None
+
+
+def _setting(name: str, parser: Callable[[str], Any], default: str | None = None) -> Any:
+    setting = Setting(name, parser, default)
+    return field(metadata={"setting": setting}, repr=not setting.is_secret)
+
+
+@dataclass(frozen=True)
+class Settings:
+    enabled: bool = _setting(SWITCH, values.switch, "false")
+    waldur_url: str = _setting("WALDUR_API_URL", values.url)
+    waldur_token: str = _setting("WALDUR_API_TOKEN", values.secret)
+    scim_url: str = _setting("SCIM_API_URL", values.url)
+    scim_key: str = _setting("SCIM_API_KEY", values.secret)
+    namespace: str = _setting("SCIM_URN_NAMESPACE", values.namespace)
+
+    scope: str = _setting("SCIM_ENTITLEMENT_SCOPE", one_of("namespace", "all"), "namespace")
+    offerings: str = _setting("SCIM_OFFERINGS", one_of("all", "opted_in"), "all")
+    resource_states: frozenset[str] = _setting("SCIM_RESOURCE_STATES", values.resource_states, "OK")
+    remove_orphans: bool = _setting("SCIM_REMOVE_ORPHANS", values.switch, "false")
+    brake_users: int = _setting("SCIM_BRAKE_USERS", whole_number(0, 1_000_000), "25")
+    brake_percent: int = _setting("SCIM_BRAKE_PERCENT", whole_number(0, 100, "%"), "10")
+
+    base_path: str = _setting("SCIM_BASE_PATH", values.url_path, "/scim/v2")
+    auth_scheme: str = _setting("SCIM_AUTH_SCHEME", one_of("api_key", "bearer"), "api_key")
+    user_lookup: str = _setting("SCIM_USER_LOOKUP", one_of("auto", "path", "filter"), "auto")
+    use_etags: bool = _setting("SCIM_USE_ETAGS", values.switch, "false")
+    scim_ca: str = _setting("SCIM_CA_BUNDLE", values.certificates, "")
+    waldur_ca: str = _setting("WALDUR_CA_BUNDLE", values.certificates, "")
+
+    scim_concurrency: int = _setting("SCIM_MAX_CONCURRENCY", whole_number(1, 64), "8")
+    waldur_concurrency: int = _setting("WALDUR_MAX_CONCURRENCY", whole_number(1, 64), "4")
+    batch_size: int = _setting("SCIM_BATCH_SIZE", whole_number(1, 100), "20")
+    retention_days: int = _setting("SCIM_AUDIT_RETENTION_DAYS", whole_number(1, 36500), "400")
+    log_level: str = _setting("LOG_LEVEL", one_of("DEBUG", "INFO", "WARNING", "ERROR"), "INFO")
+
+    @classmethod
+    def load(cls, raw: Mapping[str, str], *, writing: bool) -> Self:
+        """Complete settings. Writing also needs the master switch."""
+        if writing and not SETTINGS[SWITCH].parse(raw.get(SWITCH)):
+            raise NotConfigured(f"{SWITCH} is off")
+        parsed = {name: setting.parse(raw.get(name)) for name, setting in SETTINGS.items()}
+        unset = [name for name, s in SETTINGS.items() if s.default is None and not parsed[name]]
+        if unset:
+            raise NotConfigured(f"{', '.join(unset)} {'is' if len(unset) == 1 else 'are'} not set")
+        return cls(*parsed.values())
+
+
+SETTINGS: dict[str, Setting] = {
+    entry.metadata["setting"].name: entry.metadata["setting"] for entry in fields(Settings)
+}

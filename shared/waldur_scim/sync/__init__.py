@@ -1,0 +1,1 @@
+"""Read, plan, apply, verify; and choosing whom to sync. Knows nothing of AWS."""

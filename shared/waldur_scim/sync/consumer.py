@@ -1,0 +1,109 @@
+"""Does what a queue message or a direct request asks, and reports the outcome."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+from waldur_scim.errors import NotConfigured, SyncError
+from waldur_scim.settings import Settings
+from waldur_scim.sync.jobs import Job, Result, job_for
+from waldur_scim.sync.messages import Request
+from waldur_scim.sync.runtime import Runtime
+from waldur_scim.sync.session import open_session
+from waldur_scim.sync.state import BatchReport, Outcome
+from waldur_scim.sync.worker import sync_items
+from waldur_scim.waldur.direct import ssh_offerings
+
+log = logging.getLogger(__name__)
+
+_METRICS = {
+    Outcome.GRANTED: "Granted",
+    Outcome.REVOKED: "Revoked",
+    Outcome.NOT_FOUND: "NotFound",
+}
+
+
+def log_skip(cause: NotConfigured) -> None:
+    log.info("SCIM sync skipped: %s", cause)
+
+
+def sync_now(runtime: Runtime, users: Sequence[str], trigger: str) -> list[Result]:
+    settings = runtime.settings(writing=True)
+    jobs = job_for(users, trigger).split(settings.batch_size)
+    return [result for job in jobs for result in _sync(runtime, settings, job, True, True)]
+
+
+def handle_request(runtime: Runtime, request: Request, *, last_try: bool) -> list[Result]:
+    """A message from the role-change queue. Large ones move to the bulk queue."""
+    if request.is_empty:
+        return []
+    settings = runtime.settings(writing=True)
+    if request.project:
+        members = _members(runtime, settings, request.project, request.offering)
+        job = job_for(members, "resource_change", changed_at=request.changed_at, metered=True)
+    else:
+        job = job_for(request.users, "role_change", changed_at=request.changed_at)
+    if len(job.items) > settings.batch_size:
+        runtime.dispatcher.send(job.split(settings.batch_size))
+        return []
+    return _sync(runtime, settings, job, True, last_try)
+
+
+def handle_job(runtime: Runtime, job: Job, *, last_try: bool) -> list[Result]:
+    """A message from the bulk queue. Users whom an earlier delivery finished are left out."""
+    store = runtime.store
+    earlier = store.report(job.run, job.number) if job.run else None
+    done = {u: o for u, o in earlier.outcomes.items() if o != Outcome.FAILED} if earlier else {}
+    job = replace(job, items=[item for item in job.items if item.user not in done])
+
+    def report(outcomes: dict[str, str], settled: bool) -> None:
+        if job.run:
+            now = runtime.clock.now()
+            store.put_report(BatchReport(job.run, job.number, now, done | outcomes, settled))
+
+    try:
+        settings = runtime.settings(writing=True)
+    except NotConfigured:
+        # The watermark has passed these users, so only their records can bring them back.
+        store.mark_due(job.users, runtime.clock.now())
+        report(dict.fromkeys(job.users, Outcome.FAILED), settled=True)
+        raise
+    results = _sync(runtime, settings, job, False, last_try)
+    failed = any(result.error for result in results)
+    report({result.user: result.outcome for result in results}, settled=last_try or not failed)
+    return results
+
+
+def _members(runtime: Runtime, settings: Settings, project: str, offering: str | None) -> list[str]:
+    with open_session(runtime, settings, urgent=True, users=1) as session:
+        waldur = session.waldur
+        waldur.check_rights_unless_recent()
+        if offering and offering not in ssh_offerings(waldur.offerings(), session.rules):
+            return []
+        return waldur.members(project)
+
+
+def _sync(
+    runtime: Runtime, settings: Settings, job: Job, urgent: bool, last_try: bool
+) -> list[Result]:
+    if not job.items:
+        return []
+    try:
+        with open_session(runtime, settings, urgent=urgent, users=len(job.items)) as session:
+            results = sync_items(session, job)
+    except SyncError as error:
+        log.warning("Sync failed: %s", error, extra={"run": job.run, "trigger": job.trigger})
+        results = [Result(user, "", Outcome.FAILED, error=error) for user in job.users]
+
+    observer = runtime.observer
+    observer.results(results)
+    for outcome, count in Counter(result.outcome for result in results).items():
+        if outcome in _METRICS:
+            observer.metric(_METRICS[outcome], count)
+        elif outcome is Outcome.FAILED:
+            # A failure that the queue will retry is not yet a reason to wake anybody.
+            observer.metric("FailedSyncs" if last_try else "RetriedSyncs", count)
+    if job.changed_at and any(result.added or result.removed for result in results):
+        observer.metric("SyncDelay", max(0, runtime.clock.now() - job.changed_at))
+    return results

@@ -1,0 +1,92 @@
+"""Messages from outside. They only say whom to look at; access is always read from Waldur."""
+
+import json
+from typing import Any, NamedTuple
+
+from waldur_scim.clock import iso_time, parse_time
+from waldur_scim.errors import InputError
+from waldur_scim.waldur.events import required_uuid, subject_of, uuid_field
+
+MAX_BODY_BYTES = 256 * 1024
+MAX_USERS = 1000
+_MAX_ENVELOPES = 3
+# Our own form of a resource event, as the webhook queues it.
+_RESOURCE_CHANGE = "resource_change"
+
+
+class Request(NamedTuple):
+    users: tuple[str, ...] = ()
+    project: str | None = None
+    offering: str | None = None
+    changed_at: float | None = None
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.users or self.project)
+
+    def encode(self) -> str:
+        """A message without the personal data that Waldur's events carry."""
+        message: dict[str, Any] = {"user_uuids": self.users}
+        if self.project:
+            message = {_RESOURCE_CHANGE: {"project": self.project, "offering": self.offering}}
+        if self.changed_at:
+            message["created"] = iso_time(self.changed_at)
+        return json.dumps(message)
+
+
+def parse(text: str) -> Request:
+    return read(_json(text))
+
+
+def read(message: object) -> Request:
+    for _ in range(_MAX_ENVELOPES + 1):
+        if not isinstance(message, dict):
+            raise InputError("the message is not a JSON object")
+        if message.get("Type") == "Notification" and isinstance(message.get("Message"), str):
+            message = _json(message["Message"])
+        elif "detail-type" in message and "detail" in message:
+            message = message["detail"]
+        else:
+            return _request(message)._replace(changed_at=_changed_at(message))
+    raise InputError(f"the message is wrapped in more than {_MAX_ENVELOPES} envelopes")
+
+
+def user_list(values: object) -> tuple[str, ...]:
+    if not isinstance(values, list | tuple):
+        raise InputError("user_uuids is not a list")
+    if len(values) > MAX_USERS:
+        raise InputError(f"user_uuids has {len(values)} entries; the limit is {MAX_USERS}")
+    return tuple(dict.fromkeys(required_uuid(v, f"user_uuids[{n}]") for n, v in enumerate(values)))
+
+
+def _json(text: str) -> object:
+    if len(text) > MAX_BODY_BYTES or len(text.encode(errors="replace")) > MAX_BODY_BYTES:
+        raise InputError(f"the message is over the limit of {MAX_BODY_BYTES} bytes")
+    try:
+        return json.loads(text.removeprefix("\ufeff"))
+    except (ValueError, RecursionError) as error:
+        if "event_type=" in text:
+            raise InputError("the body is a form; set the hook's content_type to json") from None
+        raise InputError(f"the message is not JSON: {error}") from None
+
+
+def _request(message: dict[str, Any]) -> Request:
+    if "event_type" in message or "object_type" in message:
+        subject = subject_of(message)
+        if subject is None:
+            return Request()
+        return Request((subject.user,) if subject.user else (), subject.project, subject.offering)
+    if isinstance(change := message.get(_RESOURCE_CHANGE), dict):
+        offering = uuid_field(change, "offering") if change.get("offering") else None
+        return Request(project=uuid_field(change, "project"), offering=offering)
+    if not {"user_uuid", "user_uuids"} & message.keys():
+        raise InputError("the message has no user_uuid, user_uuids or event_type")
+    single = [uuid_field(message, "user_uuid")] if "user_uuid" in message else []
+    return Request(tuple(dict.fromkeys([*single, *user_list(message.get("user_uuids", []))])))
+
+
+def _changed_at(message: dict[str, Any]) -> float | None:
+    try:
+        return parse_time(message.get("created") or message.get("emitted_at"))
+    except (ValueError, OverflowError):
+        return None

@@ -1,0 +1,46 @@
+"""Checks with Waldur whether an HTTP caller is staff."""
+
+import re
+
+from waldur_scim.errors import NotConfigured, SyncError, WaldurError
+from waldur_scim.http import Allowance, Network
+from waldur_scim.settings import SETTINGS
+from waldur_scim.sync.runtime import Runtime
+from waldur_scim.waldur.client import WaldurClient
+
+_PATIENCE_SECONDS = 10
+
+
+class NotAuthenticated(SyncError):
+    pass
+
+
+class NotStaff(SyncError):
+    pass
+
+
+def require_staff(runtime: Runtime, authorization: str) -> str:
+    """The caller's username."""
+    match = re.fullmatch(r"(?:token|bearer) +([!-~]{1,512})", authorization.strip(), re.I | re.A)
+    if not match:
+        raise NotAuthenticated("Send a Waldur token as 'Authorization: Token <token>'.")
+    raw = runtime.source(False)
+    url, ca = (SETTINGS[n].parse(raw.get(n)) for n in ("WALDUR_API_URL", "WALDUR_CA_BUNDLE"))
+    if not url:
+        raise NotConfigured("WALDUR_API_URL is not set")
+    # A network of its own: the stack's would answer a 401 by trying the stack's token.
+    waldur = WaldurClient(url, match[1], ca, Network())
+    waldur.http.allowance = Allowance(deadline=runtime.clock.now() + _PATIENCE_SECONDS)
+    try:
+        caller = waldur.caller()
+    except WaldurError as error:
+        if error.status == 401:
+            raise NotAuthenticated("Waldur does not accept this token.") from None
+        if error.status == 403:
+            raise NotStaff("Waldur refuses this account.") from None
+        raise
+    finally:
+        waldur.http.close()
+    if not caller.is_staff:
+        raise NotStaff("Only Waldur staff may do this.")
+    return caller.username

@@ -1,0 +1,79 @@
+"""The four sync tasks.
+
+Inside the stack they use its settings, tables and queues. Anywhere else they read the settings
+from the environment and do all the work before they return. Switched off or not configured, each
+logs one line and returns `{"outcome": "skipped", "reason": ...}`. A user's failure is part of
+the result; a malformed UUID or an invalid setting raises `waldur_scim.SyncError`.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, ParamSpec
+
+from waldur_scim.aws.names import IN_STACK
+from waldur_scim.errors import NotConfigured
+from waldur_scim.sync import consumer, messages, reconciler, runs
+from waldur_scim.sync.local import local_runtime
+from waldur_scim.sync.runtime import Runtime
+from waldur_scim.waldur.events import required_uuid
+
+__all__ = [
+    "sync_all_entitlements",
+    "sync_recent_entitlements",
+    "sync_user_batch_entitlements",
+    "sync_user_entitlements",
+]
+
+_Arguments = ParamSpec("_Arguments")
+
+
+def _runtime() -> Runtime:
+    if IN_STACK not in os.environ:
+        return local_runtime(os.environ)
+    # Imported on demand: outside the stack, nothing needs boto3.
+    from waldur_scim.aws.runtime import lambda_runtime
+
+    return lambda_runtime()
+
+
+def _skips_when_off(
+    task: Callable[_Arguments, dict[str, Any]],
+) -> Callable[_Arguments, dict[str, Any]]:
+    @functools.wraps(task)
+    def guarded(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> dict[str, Any]:
+        try:
+            return task(*args, **kwargs)
+        except NotConfigured as cause:
+            consumer.log_skip(cause)
+            return {"outcome": "skipped", "reason": str(cause)}
+
+    return guarded
+
+
+@_skips_when_off
+def sync_user_entitlements(user_uuid: str) -> dict[str, Any]:
+    """Returns `user_uuid`, `username`, `outcome`, `added`, `removed` and `error`."""
+    user = required_uuid(str(user_uuid), "user_uuid")
+    return consumer.sync_now(_runtime(), [user], "direct")[0].as_json()
+
+
+@_skips_when_off
+def sync_user_batch_entitlements(user_uuids: list[str]) -> dict[str, Any]:
+    """Returns `{"results": [...]}`, an entry for each user as `sync_user_entitlements` gives."""
+    results = consumer.sync_now(_runtime(), messages.user_list(user_uuids), "direct")
+    return {"results": [result.as_json() for result in results]}
+
+
+@_skips_when_off
+def sync_recent_entitlements() -> dict[str, Any]:
+    """Syncs whoever changed in the last two hours, or since the last success. Returns the run."""
+    runtime = _runtime()
+    return runs.status(runtime, reconciler.reconcile_recent(runtime, "hourly"))
+
+
+@_skips_when_off
+def sync_all_entitlements() -> dict[str, Any]:
+    """Syncs everybody, including inactive users and those with no role. Returns the run."""
+    runtime = _runtime()
+    return runs.status(runtime, reconciler.reconcile_everybody(runtime, "full"))

@@ -1,0 +1,116 @@
+"""Parsers for setting values as people type them. Each raises ValueError with the cause."""
+
+import contextlib
+import ipaddress
+import json
+import re
+import ssl
+from collections.abc import Callable
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from waldur_scim.entitlements.facts import RESOURCE_STATES
+from waldur_scim.text import excerpt
+
+_QUOTES = ('""', "''", "\u201c\u201d", "\u2018\u2019")
+
+
+def trimmed(raw: str) -> str:
+    text = raw.strip().strip("\ufeff\u200b").strip()
+    return text[1:-1].strip() if len(text) > 1 and text[0] + text[-1] in _QUOTES else text
+
+
+def switch(text: str) -> bool:
+    if text.lower() in ("true", "yes", "y", "on", "1", "enabled"):
+        return True
+    if text.lower() in ("false", "no", "n", "off", "0", "disabled"):
+        return False
+    raise ValueError(f"must be true or false, not '{excerpt(text, 40)}'")
+
+
+def one_of(*choices: str) -> Callable[[str], str]:
+    def parse(text: str) -> str:
+        for choice in choices:
+            if re.sub("[- ]", "_", text).lower() == choice.lower():
+                return choice
+        raise ValueError(f"must be one of {', '.join(choices)}, not '{excerpt(text, 40)}'")
+
+    return parse
+
+
+def whole_number(least: int, most: int, unit: str = "") -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        digits = text.removesuffix(unit).strip()
+        if not (re.fullmatch("[0-9]{1,9}", digits) and least <= int(digits) <= most):
+            raise ValueError(
+                f"must be a whole number from {least} to {most}, not '{excerpt(text, 40)}'"
+            )
+        return int(digits)
+
+    return parse
+
+
+def resource_states(text: str) -> frozenset[str]:
+    state = one_of(*RESOURCE_STATES)
+    return frozenset(state(word) for word in re.split(r"[\s,;]+", text.strip(",; ")))
+
+
+def namespace(text: str) -> str:
+    text = text.rstrip(":/")
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._:/@+-]*", text):
+        raise ValueError(f"must look like urn:ietf:dev, not '{excerpt(text, 40)}'")
+    return text
+
+
+def url(text: str) -> str:
+    # The value is never quoted back: it may hold a password.
+    try:
+        parts = urlsplit(text)
+        host, _ = parts.hostname, parts.port
+    except ValueError:
+        raise ValueError("has an invalid host or port") from None
+    if parts.scheme not in ("http", "https") or not host or " " in text or not text.isprintable():
+        raise ValueError("must be a URL that starts with https://")
+    if "@" in parts.netloc or "?" in text or "#" in text:
+        raise ValueError("must not hold a user name, a password, a query or a fragment")
+    if parts.scheme == "http" and not _is_loopback(host):
+        raise ValueError("must use https://; plain http:// is allowed on loopback only")
+    return f"{parts.scheme}://{parts.netloc.lower().rstrip(':')}{parts.path.rstrip('/')}"
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def url_path(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9._~/-]+", text):
+        raise ValueError(f"must be a path such as /scim/v2, not '{excerpt(text, 40)}'")
+    return "/" + text.strip("/")
+
+
+def secret(text: str) -> str:
+    if text.startswith("{"):
+        # The Secrets Manager console stores key/value pairs unless told otherwise.
+        with contextlib.suppress(json.JSONDecodeError):
+            entries = list(json.loads(text).values())
+            if len(entries) != 1 or not isinstance(entries[0], str):
+                raise ValueError("must be plain text, or a JSON object with one text value")
+            text = entries[0].strip()
+    if not (text and text.isascii() and text.isprintable()):
+        raise ValueError("must be one line of printable ASCII characters")
+    return text
+
+
+def certificates(text: str) -> str:
+    """PEM text, given as such or as the name of a file."""
+    try:
+        pem = text if "-----BEGIN" in text else Path(text).expanduser().read_text("utf-8-sig")
+        # Comments between the certificates may hold characters that OpenSSL refuses here.
+        pem = pem.encode("ascii", "ignore").decode()
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=pem)
+    except (OSError, ValueError):
+        raise ValueError("must be PEM certificates, or the name of a file of them") from None
+    return pem

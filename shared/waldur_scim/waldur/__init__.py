@@ -1,0 +1,1 @@
+"""Waldur's REST API: JSON in, typed facts out."""

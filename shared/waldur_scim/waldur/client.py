@@ -1,0 +1,148 @@
+"""The requests that we make to Waldur. Each row is checked against the filter that was meant."""
+
+import math
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple, TypeVar
+
+from waldur_scim.entitlements.facts import Offering, OfferingUser, Resource, User
+from waldur_scim.errors import WaldurError
+from waldur_scim.http import Http, Network, Params, Service
+from waldur_scim.waldur import rows
+from waldur_scim.waldur.paging import MAX_ROWS, read_list
+from waldur_scim.waldur.rows import Row
+
+SERVICE = Service(
+    "Waldur", WaldurError, "WALDUR_API_URL", "WALDUR_API_TOKEN", 30, "application/json"
+)
+USERS = "/users/"
+OFFERING_USERS = "/marketplace-offering-users/"
+RESOURCES = "/marketplace-resources/"
+# More UUIDs than this would make a URL that a proxy may refuse.
+_MAX_OFFERINGS_IN_URL = 90
+_RIGHTS_TRUSTED_FOR = 60
+T = TypeVar("T")
+
+
+class Caller(NamedTuple):
+    username: str
+    is_staff: bool
+    is_support: bool
+
+
+def _auth_header(token: str) -> dict[str, str]:
+    return {"Authorization": f"{'Bearer' if token.startswith('w_') else 'Token'} {token}"}
+
+
+class WaldurClient:
+    def __init__(self, url: str, token: str, ca_bundle: str, network: Network) -> None:
+        base_url = url[:-4] if url.lower().endswith("/api") and url.count("/") > 2 else url
+        self.http = Http(SERVICE, f"{base_url}/api", token, _auth_header, ca_bundle, network)
+        self._rights_checked_at = -math.inf
+        self._takes_offering_lists = True
+
+    def caller(self) -> Caller:
+        fields = {"field": ("uuid", "username", "is_staff", "is_support")}
+        try:
+            # A Waldur that ignores `field` puts the account's token in this reply.
+            body = self.http.request("GET", "/users/me/", fields, confidential=True).json()
+        except WaldurError as error:
+            if error.status != 404:
+                raise
+            body = None
+        if not isinstance(body, dict) or not {"uuid", "username"} & body.keys():
+            raise WaldurError("WALDUR_API_URL does not lead to Waldur's API", stops_run=True)
+        is_staff, is_support = body.get("is_staff") is True, body.get("is_support") is True
+        return Caller(str(body.get("username", "")), is_staff, is_support)
+
+    def check_rights(self) -> Caller:
+        """To any other account Waldur shows short lists, which would read as lost access."""
+        self._rights_checked_at = -math.inf
+        caller = self.caller()
+        if not (caller.is_staff or caller.is_support):
+            raise WaldurError(
+                "WALDUR_API_TOKEN belongs to an account that is neither staff nor support, "
+                "so Waldur hides most users from it",
+                stops_run=True,
+            )
+        self._rights_checked_at = self.http.clock.now()
+        return caller
+
+    def check_rights_unless_recent(self) -> None:
+        """Enough before `user`, whose reply proves the rights again."""
+        if self.http.clock.now() - self._rights_checked_at > _RIGHTS_TRUSTED_FOR:
+            self.check_rights()
+
+    def user(self, uuid: str) -> User | None:
+        """None only where Waldur, asked with enough rights, says that there is no such user."""
+        row = self._user_row(uuid)
+        if row is None:
+            # A weak token also gets 404, so the answer must stand between two checks.
+            self.check_rights()
+            row = self._user_row(uuid)
+        if row is None or "is_active" not in row:
+            self.check_rights()
+        if row is not None and rows.uuid(row) != uuid:
+            raise WaldurError(f"Waldur answered with another user than {uuid}")
+        return None if row is None else rows.user(row)
+
+    def _user_row(self, uuid: str) -> Row | None:
+        try:
+            body = self.http.request("GET", f"{USERS}{uuid}/", {"field": rows.USER_FIELDS}).json()
+        except WaldurError as error:
+            # A wrong URL or a proxy gives a 404 too, but not in this shape.
+            if error.status == 404 and isinstance(error.body, dict) and "detail" in error.body:
+                return None
+            raise
+        if not isinstance(body, dict):
+            raise WaldurError("Waldur's reply is not a JSON object; check WALDUR_API_URL")
+        return body
+
+    def uuid_of(self, username: str) -> str | None:
+        if not username:
+            return None
+        for row in self.rows(USERS, {"username": username, "field": ("uuid", "username")}):
+            if rows.field(row, "username", str) == username:
+                return rows.uuid(row)
+        self.check_rights()
+        return None
+
+    def offerings(self) -> dict[str, Offering]:
+        params: Params = {"o": "created", "field": rows.OFFERING_FIELDS}
+        found = map(rows.offering, self.rows("/marketplace-provider-offerings/", params))
+        return {offering.uuid: offering for offering in found}
+
+    def offering_users(self, user: str) -> tuple[OfferingUser, ...]:
+        params: Params = {"user_uuid": user, "o": "created", "field": rows.OFFERING_USER_FIELDS}
+        found = self.rows(OFFERING_USERS, params)
+        has_states = any("state" in row for row in found)
+        own = (row for row in found if rows.uuid(row, "user_uuid") == user)
+        return tuple(sorted(rows.offering_user(row, has_states) for row in own))
+
+    def resources(self, project: str, offerings: Collection[str]) -> tuple[Resource, ...]:
+        params: Params = {"project_uuid": project, "o": "created", "field": rows.RESOURCE_FIELDS}
+        found = self.narrowed(offerings, lambda only: self.rows(RESOURCES, {**params, **only}))
+        own = (row for row in found if rows.uuid(row, "project_uuid") == project)
+        return tuple(sorted({r for r in map(rows.resource, own) if r.offering in offerings}))
+
+    def members(self, project: str, limit: int = MAX_ROWS) -> list[str]:
+        found = self.rows(USERS, {"project_uuid": project, "field": "uuid"}, limit)
+        return [rows.uuid(row) for row in found]
+
+    def rows(self, path: str, params: Params, limit: int = MAX_ROWS) -> list[Row]:
+        """A whole list, or an error."""
+        listing = read_list(self.http, path, params, list, limit=limit)
+        if not listing.complete:
+            raise WaldurError(f"Waldur sent fewer rows for {path} than it counted, twice")
+        return list(listing.by_uuid.values())
+
+    def narrowed(self, offerings: Collection[str], read: Callable[[dict[str, Any]], T]) -> T:
+        """Calls `read` with a filter for these offerings where Waldur can take one."""
+        if self._takes_offering_lists and 0 < len(offerings) <= _MAX_OFFERINGS_IN_URL:
+            try:
+                return read({"offering_uuid": ",".join(sorted(offerings))})
+            except WaldurError as error:
+                # Older releases take a single UUID here.
+                if error.status != 400:
+                    raise
+                self._takes_offering_lists = False
+        return read({})

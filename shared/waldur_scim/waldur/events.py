@@ -1,0 +1,84 @@
+"""Whom a Waldur event concerns. Serves the event log and both kinds of webhook alike."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from waldur_scim.errors import InputError
+from waldur_scim.text import as_uuid, excerpt
+
+USER_DELETED = "user_deletion_succeeded"
+ROLE_EVENTS = ("role_granted", "role_revoked", "role_updated")
+USER_EVENTS = ("user_activated", "user_deactivated", "user_deactivated_no_roles", USER_DELETED)
+OFFERING_USER_EVENTS = tuple(
+    f"marketplace_offering_user_{action}" for action in ("created", "updated", "deleted")
+)
+RESOURCE_EVENTS = tuple(
+    f"marketplace_resource_{action}"
+    for action in (
+        "create_succeeded",
+        "update_succeeded",
+        "update_failed",
+        "terminate_requested",
+        "terminate_succeeded",
+        "terminate_failed",
+        "erred_on_backend",
+        "unlinked",
+    )
+)
+WATCHED_EVENTS = ROLE_EVENTS + USER_EVENTS + OFFERING_USER_EVENTS + RESOURCE_EVENTS
+
+
+class Subject(NamedTuple):
+    """One user, or the members of a project in which a resource changed."""
+
+    user: str | None = None
+    project: str | None = None
+    offering: str | None = None
+
+
+def subject_of(event: Mapping[str, Any]) -> Subject | None:
+    """None for an event that cannot change anybody's SSH access."""
+    if "object_type" in event:
+        return _consumer_subject(event)
+    event_type, context = event.get("event_type"), event.get("context")
+    if event_type not in WATCHED_EVENTS:
+        return None
+    if not isinstance(context, dict):
+        raise InputError(f"the {event_type} event has no context object")
+    if event_type in RESOURCE_EVENTS:
+        return _resource_subject(context)
+    if event_type in ROLE_EVENTS and context.get("scope_type", "project") != "project":
+        return None
+    # Elsewhere `user_uuid` is the person who made the change.
+    holder_only = event_type in OFFERING_USER_EVENTS and "affected_user_uuid" not in context
+    return Subject(user=uuid_field(context, "user_uuid" if holder_only else "affected_user_uuid"))
+
+
+def _consumer_subject(event: Mapping[str, Any]) -> Subject | None:
+    kind = event["object_type"]
+    if kind == "user_role" and event.get("scope_type", "project") != "project":
+        return None
+    if kind in ("user_role", "user_lifecycle", "offering_user"):
+        return Subject(user=uuid_field(event, "user_uuid"))
+    if kind == "resource" and "project_uuid" in event:
+        return _resource_subject(event)
+    return None
+
+
+def _resource_subject(fields: Mapping[str, Any]) -> Subject:
+    return Subject(
+        project=uuid_field(fields, "project_uuid"), offering=as_uuid(fields.get("offering_uuid"))
+    )
+
+
+def uuid_field(fields: Mapping[str, Any], key: str) -> str:
+    if key not in fields:
+        raise InputError(f"{key} is missing")
+    return required_uuid(fields[key], key)
+
+
+def required_uuid(value: object, label: str) -> str:
+    uuid = as_uuid(value)
+    if uuid is None:
+        raise InputError(f"{label} is not a UUID: '{excerpt(value, 60)}'")
+    return uuid

@@ -1,0 +1,91 @@
+"""Turns Waldur's rows into facts. A missing or odd field is an error, never a default."""
+
+from collections.abc import Mapping
+from sys import intern
+from typing import Any, TypeVar
+
+from waldur_scim.clock import parse_time
+from waldur_scim.entitlements.facts import Offering, OfferingUser, Resource, Role, User
+from waldur_scim.errors import WaldurError
+from waldur_scim.text import as_uuid
+
+Row = Mapping[str, Any]
+T = TypeVar("T")
+
+USER_FIELDS = ("uuid", "username", "is_active", "permissions")
+OFFERING_FIELDS = ("uuid", "name", "endpoints", "plugin_options")
+OFFERING_USER_FIELDS = ("uuid", "user_uuid", "offering_uuid", "username", "state")
+RESOURCE_FIELDS = ("uuid", "project_uuid", "offering_uuid", "state")
+
+
+def _unusable(key: str) -> WaldurError:
+    return WaldurError(f"Waldur sent a row whose '{key}' is missing or unusable")
+
+
+def field(row: object, key: str, kind: type[T]) -> T:
+    value = row.get(key) if isinstance(row, dict) else None
+    if not isinstance(value, kind):
+        raise _unusable(key)
+    return value
+
+
+def nullable(row: object, key: str, kind: type[T]) -> T | None:
+    if isinstance(row, dict) and key in row and row[key] is None:
+        return None
+    return field(row, key, kind)
+
+
+def uuid(row: object, key: str = "uuid") -> str:
+    value = as_uuid(field(row, key, str))
+    if value is None:
+        raise _unusable(key)
+    # A full scan holds each project's and offering's UUID thousands of times.
+    return intern(value)
+
+
+def expiry(row: object) -> float | None:
+    text = nullable(row, "expiration_time", str)
+    try:
+        return None if text is None else parse_time(text)
+    except ValueError:
+        raise _unusable("expiration_time") from None
+
+
+def user(row: Row) -> User:
+    roles = [
+        Role(uuid(role, "scope_uuid"), intern(str(role.get("scope_name", ""))), expiry(role))
+        for role in field(row, "permissions", list)
+        if nullable(role, "scope_type", str) == "project"
+    ]
+    roles.sort(key=lambda role: (role.project, role.expires_at or 0))
+    return User(uuid(row), field(row, "username", str), field(row, "is_active", bool), tuple(roles))
+
+
+def offering(row: Row) -> Offering:
+    identity = uuid(row), str(row.get("name") or uuid(row))
+    try:
+        urls = sorted(field(entry, "url", str) for entry in field(row, "endpoints", list))
+        options = {"enable_scim_entitlements": None, "scim_login_nodes": None}
+        options |= nullable(row, "plugin_options", dict) or {}
+        nodes = nullable(options, "scim_login_nodes", list) or []
+        if not all(isinstance(node, str) for node in nodes):
+            raise _unusable("scim_login_nodes")
+        opted_in = bool(nullable(options, "enable_scim_entitlements", bool))
+    except WaldurError as error:
+        return Offering(*identity, unreadable=str(error))
+    return Offering(*identity, tuple(urls), opted_in, tuple(nodes))
+
+
+def offering_user(row: Row, has_states: bool) -> OfferingUser:
+    """`has_states` is false for a Waldur from before offering users had a state."""
+    return OfferingUser(
+        uuid(row, "offering_uuid"),
+        nullable(row, "username", str) or "",
+        intern(field(row, "state", str)) if has_states else "OK",
+    )
+
+
+def resource(row: Row) -> Resource:
+    return Resource(
+        uuid(row, "project_uuid"), uuid(row, "offering_uuid"), intern(field(row, "state", str))
+    )
