@@ -8,12 +8,13 @@ import functools
 import hmac
 import json
 from typing import Any
+from urllib.parse import unquote
 
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
 from waldur_scim.aws import queues
 from waldur_scim.aws.logs import logger
-from waldur_scim.aws.names import WEBHOOK_SECRET, Names
+from waldur_scim.aws.names import Names
 from waldur_scim.aws.secrets import Secrets
 from waldur_scim.errors import InputError
 from waldur_scim.sync import messages
@@ -26,9 +27,10 @@ def _secrets() -> Secrets:
 
 def handler(event: dict[str, Any], context: LambdaContext) -> dict[str, Any]:
     logger.append_keys(request_id=context.aws_request_id)
-    given = (event.get("pathParameters") or {}).get("secret", "").encode(errors="replace")
-    expected = _secrets().get(WEBHOOK_SECRET).strip().encode()
-    if not (expected and hmac.compare_digest(given, expected)):
+    given = unquote((event.get("pathParameters") or {}).get("secret", ""))
+    if not hmac.compare_digest(
+        given.encode(errors="replace"), _secrets().webhook_secret().encode()
+    ):
         return _refuse(403, "the secret in the URL is wrong")
     body = event.get("body") or ""
     content = base64.b64decode(body) if event.get("isBase64Encoded") else body.encode()

@@ -1,1 +1,789 @@
+AWSTemplateFormatVersion: "2010-09-09"
 Transform: AWS::Serverless-2016-10-31
+Description: Keeps SSH entitlements in a SCIM v2 service in step with Waldur.
+
+# The settings live in SSM under /waldur-scim/<stack>/ and are not resources of this template, and
+# the two credentials are created empty. A deploy therefore never resets what an operator has set.
+
+Parameters:
+  AlarmEmail:
+    Type: String
+    Default: ""
+    Description: An address to subscribe to the alarm topic.
+  SubnetIds:
+    Type: CommaDelimitedList
+    Default: ""
+    Description: Private subnets for the functions that call Waldur or SCIM. Empty for no VPC.
+  SecurityGroupIds:
+    Type: CommaDelimitedList
+    Default: ""
+    Description: Security groups for those functions. Required with SubnetIds.
+  LogRetentionDays:
+    Type: Number
+    Default: 90
+    AllowedValues: [7, 14, 30, 60, 90, 180, 365, 400, 731, 1827, 3653]
+    Description: How long logs are kept.
+  ApiAccessLogs:
+    Type: String
+    Default: "false"
+    AllowedValues: ["true", "false"]
+    Description: Needs API Gateway's CloudWatch role to be set in this account and region.
+  HourlySchedule:
+    Type: String
+    Default: rate(1 hour)
+    Description: When the reconciler runs. The alarms expect at least once an hour.
+  DailySchedule:
+    Type: String
+    Default: cron(30 2 * * ? *)
+    Description: When the full sync runs, in UTC.
+  SettingsCacheSeconds:
+    Type: Number
+    Default: 30
+    MinValue: 0
+    MaxValue: 60
+    Description: How long a function keeps the settings before it reads them again.
+  RetrySeconds:
+    Type: Number
+    Default: 15
+    MinValue: 0
+    MaxValue: 60
+    Description: The wait before a failed message's second try. It doubles for each later one.
+
+Conditions:
+  InVpc: !Not [!Equals [!Select [0, !Ref SubnetIds], ""]]
+  HasAlarmEmail: !Not [!Equals [!Ref AlarmEmail, ""]]
+  HasAccessLogs: !Equals [!Ref ApiAccessLogs, "true"]
+
+Globals:
+  Function:
+    Runtime: python3.13
+    Architectures: [arm64]
+    CodeUri: ..
+    MemorySize: 1024
+    Timeout: 60
+    Environment:
+      Variables:
+        WALDUR_SCIM_RESOURCES: !Sub >-
+          {"stack": "${AWS::StackName}",
+          "users_table": "${UsersTable}", "audit_table": "${AuditTable}", "runs_table": "${RunsTable}",
+          "role_queue": "${RoleQueue}", "role_dead_letters": "${RoleDeadLetters}",
+          "bulk_queue": "${BulkQueue}", "bulk_dead_letters": "${BulkDeadLetters}",
+          "cache_seconds": ${SettingsCacheSeconds}, "retry_seconds": ${RetrySeconds}}
+
+Resources:
+  # ---- Secrets
+
+  ScimApiKey:
+    Type: AWS::SecretsManager::Secret
+    Properties:
+      Name: !Sub waldur-scim/${AWS::StackName}/SCIM_API_KEY
+      Description: The SCIM service's key.
+
+  WaldurApiToken:
+    Type: AWS::SecretsManager::Secret
+    Properties:
+      Name: !Sub waldur-scim/${AWS::StackName}/WALDUR_API_TOKEN
+      Description: The token of a Waldur support or staff account.
+
+  WebhookSecret:
+    Type: AWS::SecretsManager::Secret
+    Properties:
+      # Editing any property here may generate a new value and break the registered URL.
+      Name: !Sub waldur-scim/${AWS::StackName}/WEBHOOK_SECRET
+      GenerateSecretString:
+        PasswordLength: 40
+        # All punctuation, spelled out because ministack ignores ExcludePunctuation.
+        ExcludeCharacters: "!\"#$%&'()*+,-./:;<=>?@[\\]^_`{|}~"
+
+  # ---- Tables
+
+  UsersTable:
+    Type: AWS::DynamoDB::Table
+    Properties:
+      BillingMode: PAY_PER_REQUEST
+      AttributeDefinitions:
+        - {AttributeName: user, AttributeType: S}
+        - {AttributeName: due, AttributeType: S}
+        - {AttributeName: due_at, AttributeType: "N"}
+      KeySchema:
+        - {AttributeName: user, KeyType: HASH}
+      GlobalSecondaryIndexes:
+        - IndexName: due
+          KeySchema:
+            - {AttributeName: due, KeyType: HASH}
+            - {AttributeName: due_at, KeyType: RANGE}
+          Projection: {ProjectionType: KEYS_ONLY}
+      TimeToLiveSpecification: {AttributeName: expires_at, Enabled: true}
+      PointInTimeRecoverySpecification: {PointInTimeRecoveryEnabled: true}
+      SSESpecification: {SSEEnabled: true}
+
+  AuditTable:
+    Type: AWS::DynamoDB::Table
+    # The trail outlives the stack.
+    DeletionPolicy: Retain
+    UpdateReplacePolicy: Retain
+    Properties:
+      BillingMode: PAY_PER_REQUEST
+      AttributeDefinitions:
+        - {AttributeName: user, AttributeType: S}
+        - {AttributeName: id, AttributeType: S}
+        - {AttributeName: username, AttributeType: S}
+      KeySchema:
+        - {AttributeName: user, KeyType: HASH}
+        - {AttributeName: id, KeyType: RANGE}
+      GlobalSecondaryIndexes:
+        - IndexName: username
+          KeySchema:
+            - {AttributeName: username, KeyType: HASH}
+          Projection: {ProjectionType: KEYS_ONLY}
+      TimeToLiveSpecification: {AttributeName: expires_at, Enabled: true}
+      PointInTimeRecoverySpecification: {PointInTimeRecoveryEnabled: true}
+      SSESpecification: {SSEEnabled: true}
+
+  RunsTable:
+    Type: AWS::DynamoDB::Table
+    Properties:
+      BillingMode: PAY_PER_REQUEST
+      AttributeDefinitions:
+        - {AttributeName: kind, AttributeType: S}
+        - {AttributeName: id, AttributeType: S}
+      KeySchema:
+        - {AttributeName: kind, KeyType: HASH}
+        - {AttributeName: id, KeyType: RANGE}
+      TimeToLiveSpecification: {AttributeName: expires_at, Enabled: true}
+      PointInTimeRecoverySpecification: {PointInTimeRecoveryEnabled: true}
+      SSESpecification: {SSEEnabled: true}
+
+  # ---- Queues. The visibility timeout is six times the consumer's timeout, as AWS advises.
+
+  RoleQueue:
+    Type: AWS::SQS::Queue
+    Properties:
+      SqsManagedSseEnabled: true
+      VisibilityTimeout: 360
+      RedrivePolicy:
+        deadLetterTargetArn: !GetAtt RoleDeadLetters.Arn
+        maxReceiveCount: 5
+
+  RoleDeadLetters:
+    Type: AWS::SQS::Queue
+    Properties:
+      SqsManagedSseEnabled: true
+      MessageRetentionPeriod: 1209600
+
+  BulkQueue:
+    Type: AWS::SQS::Queue
+    Properties:
+      SqsManagedSseEnabled: true
+      VisibilityTimeout: 360
+      RedrivePolicy:
+        deadLetterTargetArn: !GetAtt BulkDeadLetters.Arn
+        maxReceiveCount: 5
+
+  BulkDeadLetters:
+    Type: AWS::SQS::Queue
+    Properties:
+      SqsManagedSseEnabled: true
+      MessageRetentionPeriod: 1209600
+
+  # ---- Permissions that several functions' roles share
+
+  ReadSettings:
+    Type: AWS::IAM::ManagedPolicy
+    Properties:
+      PolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Action: ssm:GetParametersByPath
+            Resource:
+              - !Sub arn:${AWS::Partition}:ssm:${AWS::Region}:${AWS::AccountId}:parameter/waldur-scim/${AWS::StackName}
+              - !Sub arn:${AWS::Partition}:ssm:${AWS::Region}:${AWS::AccountId}:parameter/waldur-scim/${AWS::StackName}/*
+          # ministack checks this action against "*", not the path. No real account has this id.
+          - Effect: Allow
+            Action: ssm:GetParametersByPath
+            Resource: "*"
+            Condition: {StringEquals: {"aws:PrincipalAccount": "000000000000"}}
+          - Effect: Allow
+            Action: secretsmanager:GetSecretValue
+            Resource:
+              - !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:waldur-scim/${AWS::StackName}/SCIM_API_KEY-??????
+              - !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:waldur-scim/${AWS::StackName}/WALDUR_API_TOKEN-??????
+
+  KeepRuns:
+    Type: AWS::IAM::ManagedPolicy
+    Properties:
+      PolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchWriteItem]
+            Resource: !GetAtt RunsTable.Arn
+
+  SyncUsers:
+    Type: AWS::IAM::ManagedPolicy
+    Properties:
+      PolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Action: [dynamodb:UpdateItem, dynamodb:PutItem]
+            Resource: !GetAtt UsersTable.Arn
+          - Effect: Allow
+            Action: dynamodb:PutItem
+            Resource: !GetAtt AuditTable.Arn
+
+  # ---- Roles. Those that SAM generates would reach every queue and log group in the account.
+
+  SyncUserRole:
+    Type: AWS::IAM::Role
+    Properties:
+      AssumeRolePolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - {Effect: Allow, Action: sts:AssumeRole, Principal: {Service: lambda.amazonaws.com}}
+      ManagedPolicyArns:
+        - !Ref ReadSettings
+        - !Ref KeepRuns
+        - !Ref SyncUsers
+        - !If
+          - InVpc
+          - !Sub arn:${AWS::Partition}:iam::aws:policy/service-role/AWSLambdaVPCAccessExecutionRole
+          - !Ref AWS::NoValue
+      Policies:
+        - PolicyName: own
+          PolicyDocument:
+            Version: "2012-10-17"
+            Statement:
+              - Effect: Allow
+                Action: [logs:CreateLogStream, logs:PutLogEvents]
+                Resource: !GetAtt SyncUserLogs.Arn
+
+  SyncBatchRole:
+    Type: AWS::IAM::Role
+    Properties:
+      AssumeRolePolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - {Effect: Allow, Action: sts:AssumeRole, Principal: {Service: lambda.amazonaws.com}}
+      ManagedPolicyArns:
+        - !Ref ReadSettings
+        - !Ref KeepRuns
+        - !Ref SyncUsers
+        - !If
+          - InVpc
+          - !Sub arn:${AWS::Partition}:iam::aws:policy/service-role/AWSLambdaVPCAccessExecutionRole
+          - !Ref AWS::NoValue
+      Policies:
+        - PolicyName: own
+          PolicyDocument:
+            Version: "2012-10-17"
+            Statement:
+              - Effect: Allow
+                Action: [logs:CreateLogStream, logs:PutLogEvents]
+                Resource: !GetAtt SyncBatchLogs.Arn
+              - Effect: Allow
+                Action: sqs:SendMessage
+                Resource: !GetAtt BulkQueue.Arn
+              - Effect: Allow
+                Action:
+                  - sqs:ChangeMessageVisibility
+                  - sqs:DeleteMessage
+                  - sqs:GetQueueAttributes
+                  - sqs:ReceiveMessage
+                Resource: [!GetAtt RoleQueue.Arn, !GetAtt BulkQueue.Arn]
+
+  ReconcileRole:
+    Type: AWS::IAM::Role
+    Properties:
+      AssumeRolePolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - {Effect: Allow, Action: sts:AssumeRole, Principal: {Service: lambda.amazonaws.com}}
+      ManagedPolicyArns:
+        - !Ref ReadSettings
+        - !Ref KeepRuns
+        - !If
+          - InVpc
+          - !Sub arn:${AWS::Partition}:iam::aws:policy/service-role/AWSLambdaVPCAccessExecutionRole
+          - !Ref AWS::NoValue
+      Policies:
+        - PolicyName: own
+          PolicyDocument:
+            Version: "2012-10-17"
+            Statement:
+              - Effect: Allow
+                Action: [logs:CreateLogStream, logs:PutLogEvents]
+                Resource: !GetAtt ReconcileLogs.Arn
+              - Effect: Allow
+                Action: [dynamodb:BatchGetItem, dynamodb:Scan, dynamodb:Query, dynamodb:UpdateItem]
+                Resource: [!GetAtt UsersTable.Arn, !Sub "${UsersTable.Arn}/index/due"]
+              - Effect: Allow
+                Action: sqs:SendMessage
+                Resource: [!GetAtt RoleQueue.Arn, !GetAtt BulkQueue.Arn]
+              - Effect: Allow
+                Action:
+                  - sqs:ChangeMessageVisibility
+                  - sqs:DeleteMessage
+                  - sqs:GetQueueAttributes
+                  - sqs:ReceiveMessage
+                Resource: [!GetAtt RoleDeadLetters.Arn, !GetAtt BulkDeadLetters.Arn]
+              - Effect: Allow
+                Action: lambda:InvokeFunction
+                Resource: !Sub arn:${AWS::Partition}:lambda:${AWS::Region}:${AWS::AccountId}:function:${AWS::StackName}-reconcile
+
+  FullSyncRole:
+    Type: AWS::IAM::Role
+    Properties:
+      AssumeRolePolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - {Effect: Allow, Action: sts:AssumeRole, Principal: {Service: lambda.amazonaws.com}}
+      ManagedPolicyArns:
+        - !Ref ReadSettings
+        - !Ref KeepRuns
+        - !If
+          - InVpc
+          - !Sub arn:${AWS::Partition}:iam::aws:policy/service-role/AWSLambdaVPCAccessExecutionRole
+          - !Ref AWS::NoValue
+      Policies:
+        - PolicyName: own
+          PolicyDocument:
+            Version: "2012-10-17"
+            Statement:
+              - Effect: Allow
+                Action: [logs:CreateLogStream, logs:PutLogEvents]
+                Resource: !GetAtt FullSyncLogs.Arn
+              - Effect: Allow
+                Action: sqs:SendMessage
+                Resource: !GetAtt BulkQueue.Arn
+              - Effect: Allow
+                Action: lambda:InvokeFunction
+                Resource: !GetAtt ReconcileFunction.Arn
+
+  WebhookRole:
+    Type: AWS::IAM::Role
+    Properties:
+      AssumeRolePolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - {Effect: Allow, Action: sts:AssumeRole, Principal: {Service: lambda.amazonaws.com}}
+      Policies:
+        - PolicyName: own
+          PolicyDocument:
+            Version: "2012-10-17"
+            Statement:
+              - Effect: Allow
+                Action: [logs:CreateLogStream, logs:PutLogEvents]
+                Resource: !GetAtt WebhookLogs.Arn
+              - Effect: Allow
+                Action: secretsmanager:GetSecretValue
+                Resource: !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:waldur-scim/${AWS::StackName}/WEBHOOK_SECRET-??????
+              - Effect: Allow
+                Action: sqs:SendMessage
+                Resource: !GetAtt RoleQueue.Arn
+
+  # ---- Functions
+
+  SyncUserFunction:
+    Type: AWS::Serverless::Function
+    Metadata: {BuildMethod: makefile}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-sync-user
+      Description: Syncs one user, by direct invoke.
+      Handler: functions.sync_user.handler
+      LoggingConfig: {LogGroup: !Ref SyncUserLogs}
+      VpcConfig: !If
+        - InVpc
+        - {SubnetIds: !Ref SubnetIds, SecurityGroupIds: !Ref SecurityGroupIds}
+        - !Ref AWS::NoValue
+      Role: !GetAtt SyncUserRole.Arn
+
+  SyncBatchFunction:
+    Type: AWS::Serverless::Function
+    Metadata: {BuildMethod: makefile}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-sync-batch
+      Description: Syncs the users named in the two queues.
+      Handler: functions.sync_batch.handler
+      LoggingConfig: {LogGroup: !Ref SyncBatchLogs}
+      VpcConfig: !If
+        - InVpc
+        - {SubnetIds: !Ref SubnetIds, SecurityGroupIds: !Ref SecurityGroupIds}
+        - !Ref AWS::NoValue
+      Role: !GetAtt SyncBatchRole.Arn
+      Events:
+        # One message an invocation: a slow user then delays nobody in another message.
+        RoleChanges:
+          Type: SQS
+          Properties:
+            Queue: !GetAtt RoleQueue.Arn
+            BatchSize: 1
+            FunctionResponseTypes: [ReportBatchItemFailures]
+            ScalingConfig: {MaximumConcurrency: 4}
+        Bulk:
+          Type: SQS
+          Properties:
+            Queue: !GetAtt BulkQueue.Arn
+            BatchSize: 1
+            FunctionResponseTypes: [ReportBatchItemFailures]
+            ScalingConfig: {MaximumConcurrency: 2}
+
+  ReconcileFunction:
+    Type: AWS::Serverless::Function
+    Metadata: {BuildMethod: makefile}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-reconcile
+      Description: Finds the users who differ, hourly, daily and on request.
+      Handler: functions.reconcile.handler
+      Timeout: 900
+      LoggingConfig: {LogGroup: !Ref ReconcileLogs}
+      VpcConfig: !If
+        - InVpc
+        - {SubnetIds: !Ref SubnetIds, SecurityGroupIds: !Ref SecurityGroupIds}
+        - !Ref AWS::NoValue
+      Role: !GetAtt ReconcileRole.Arn
+      Events:
+        Hourly:
+          Type: Schedule
+          Properties:
+            Description: scim-hourly-entitlement-reconciliation
+            Schedule: !Ref HourlySchedule
+        Daily:
+          Type: Schedule
+          Properties:
+            Description: scim-daily-full-sync
+            Schedule: !Ref DailySchedule
+            Input: '{"mode": "full"}'
+
+  FullSyncFunction:
+    Type: AWS::Serverless::Function
+    Metadata: {BuildMethod: makefile}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-full-sync
+      Description: The staff API.
+      Handler: functions.full_sync.handler
+      Timeout: 28
+      LoggingConfig: {LogGroup: !Ref FullSyncLogs}
+      VpcConfig: !If
+        - InVpc
+        - {SubnetIds: !Ref SubnetIds, SecurityGroupIds: !Ref SecurityGroupIds}
+        - !Ref AWS::NoValue
+      Role: !GetAtt FullSyncRole.Arn
+      Events:
+        SyncAll:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: post, Path: /api/users/scim_sync_all}
+        Run:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: get, Path: "/api/runs/{run}"}
+        Approve:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: post, Path: "/api/runs/{run}/approve"}
+        Discard:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: post, Path: "/api/runs/{run}/discard"}
+        Held:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: get, Path: /api/held}
+
+  WebhookFunction:
+    Type: AWS::Serverless::Function
+    Metadata: {BuildMethod: makefile}
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-webhook
+      Description: Turns Waldur's webhook deliveries into queue messages.
+      Handler: functions.webhook.handler
+      Timeout: 10
+      LoggingConfig: {LogGroup: !Ref WebhookLogs}
+      Role: !GetAtt WebhookRole.Arn
+      Events:
+        Delivery:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: post, Path: "/webhook/{secret}"}
+
+  Api:
+    Type: AWS::Serverless::Api
+    Properties:
+      StageName: v1
+      OpenApiVersion: 3.0.1
+      EndpointConfiguration: {Type: REGIONAL}
+      # Execution logs and $context.path would both record the webhook's secret.
+      MethodSettings:
+        - ResourcePath: /*
+          HttpMethod: "*"
+          ThrottlingRateLimit: 10
+          ThrottlingBurstLimit: 20
+        # Waldur does not retry, and deleting a project sends an event for each member.
+        - ResourcePath: /~1webhook~1{secret}
+          HttpMethod: POST
+          ThrottlingRateLimit: 100
+          ThrottlingBurstLimit: 500
+      AccessLogSetting: !If
+        - HasAccessLogs
+        - DestinationArn: !Sub arn:${AWS::Partition}:logs:${AWS::Region}:${AWS::AccountId}:log-group:${ApiLogs}
+          Format: >-
+            {"time": "$context.requestTime", "id": "$context.requestId",
+            "ip": "$context.identity.sourceIp", "method": "$context.httpMethod",
+            "route": "$context.resourcePath", "status": "$context.status"}
+        - !Ref AWS::NoValue
+
+  # ---- Logs
+
+  SyncUserLogs:
+    Type: AWS::Logs::LogGroup
+    Properties:
+      LogGroupName: !Sub /aws/lambda/${AWS::StackName}-sync-user
+      RetentionInDays: !Ref LogRetentionDays
+
+  SyncBatchLogs:
+    Type: AWS::Logs::LogGroup
+    Properties:
+      LogGroupName: !Sub /aws/lambda/${AWS::StackName}-sync-batch
+      RetentionInDays: !Ref LogRetentionDays
+
+  ReconcileLogs:
+    Type: AWS::Logs::LogGroup
+    Properties:
+      LogGroupName: !Sub /aws/lambda/${AWS::StackName}-reconcile
+      RetentionInDays: !Ref LogRetentionDays
+
+  FullSyncLogs:
+    Type: AWS::Logs::LogGroup
+    Properties:
+      LogGroupName: !Sub /aws/lambda/${AWS::StackName}-full-sync
+      RetentionInDays: !Ref LogRetentionDays
+
+  WebhookLogs:
+    Type: AWS::Logs::LogGroup
+    Properties:
+      LogGroupName: !Sub /aws/lambda/${AWS::StackName}-webhook
+      RetentionInDays: !Ref LogRetentionDays
+
+  ApiLogs:
+    Type: AWS::Logs::LogGroup
+    Condition: HasAccessLogs
+    Properties:
+      RetentionInDays: !Ref LogRetentionDays
+
+  # ---- Alarms. docs/runbook.md has an entry for each.
+
+  # Not encrypted: CloudWatch cannot publish to a topic under the AWS managed key.
+  AlarmTopic:
+    Type: AWS::SNS::Topic
+
+  AlarmSubscription:
+    Type: AWS::SNS::Subscription
+    Condition: HasAlarmEmail
+    Properties:
+      TopicArn: !Ref AlarmTopic
+      Protocol: email
+      Endpoint: !Ref AlarmEmail
+
+  RoleDeadLettersAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-role-dead-letters
+      AlarmDescription: A role change failed five times or is malformed. Run waldur-scim doctor.
+      Namespace: AWS/SQS
+      MetricName: ApproximateNumberOfMessagesVisible
+      Dimensions: [{Name: QueueName, Value: !GetAtt RoleDeadLetters.QueueName}]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  BulkDeadLettersAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-bulk-dead-letters
+      AlarmDescription: A batch of a run failed five times. Run waldur-scim doctor.
+      Namespace: AWS/SQS
+      MetricName: ApproximateNumberOfMessagesVisible
+      Dimensions: [{Name: QueueName, Value: !GetAtt BulkDeadLetters.QueueName}]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  FailedSyncsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-failed-syncs
+      AlarmDescription: A user could not be synced, retries included. Run waldur-scim status.
+      Namespace: WaldurScimSync
+      MetricName: FailedSyncs
+      Dimensions: [{Name: Stack, Value: !Ref AWS::StackName}]
+      Statistic: Sum
+      Period: 3600
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  HeldRemovalsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-held-removals
+      AlarmDescription: The brake holds removals. Run waldur-scim held.
+      Namespace: WaldurScimSync
+      MetricName: HeldRemovals
+      Dimensions: [{Name: Stack, Value: !Ref AWS::StackName}]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: ignore
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  OldRoleQueueAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-old-role-queue
+      AlarmDescription: A role change has waited 15 minutes.
+      Namespace: AWS/SQS
+      MetricName: ApproximateAgeOfOldestMessage
+      Dimensions: [{Name: QueueName, Value: !GetAtt RoleQueue.QueueName}]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 900
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  OldBulkQueueAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-old-bulk-queue
+      AlarmDescription: A batch of a run has waited three hours.
+      Namespace: AWS/SQS
+      MetricName: ApproximateAgeOfOldestMessage
+      Dimensions: [{Name: QueueName, Value: !GetAtt BulkQueue.QueueName}]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 10800
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  NoReconciliationAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-no-reconciliation
+      AlarmDescription: The sync is on, but no run has succeeded for three hours.
+      Namespace: WaldurScimSync
+      MetricName: Reconciled
+      Dimensions: [{Name: Stack, Value: !Ref AWS::StackName}]
+      Statistic: Sum
+      Period: 3600
+      EvaluationPeriods: 3
+      ComparisonOperator: LessThanThreshold
+      Threshold: 1
+      TreatMissingData: breaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  FailedRunsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-failed-runs
+      AlarmDescription: A run has failed in each of three hours. Run waldur-scim status.
+      Namespace: WaldurScimSync
+      MetricName: FailedRuns
+      Dimensions: [{Name: Stack, Value: !Ref AWS::StackName}]
+      Statistic: Sum
+      Period: 3600
+      EvaluationPeriods: 3
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  ForeignValuesLostAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-foreign-values-lost
+      AlarmDescription: The SCIM service dropped another system's values during our write.
+      Namespace: WaldurScimSync
+      MetricName: ForeignValuesLost
+      Dimensions: [{Name: Stack, Value: !Ref AWS::StackName}]
+      Statistic: Sum
+      Period: 3600
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  Dashboard:
+    Type: AWS::CloudWatch::Dashboard
+    Properties:
+      DashboardName: !Sub ${AWS::StackName}-${AWS::Region}
+      DashboardBody: !Sub |
+        {"widgets": [
+          {"type": "metric", "width": 12, "height": 6, "properties": {
+            "title": "Users changed",
+            "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+              ["WaldurScimSync", "Granted", "Stack", "${AWS::StackName}"],
+              ["WaldurScimSync", "Revoked", "Stack", "${AWS::StackName}"],
+              ["WaldurScimSync", "NotFound", "Stack", "${AWS::StackName}"]]}},
+          {"type": "metric", "width": 12, "height": 6, "properties": {
+            "title": "Seconds from role change to verified write",
+            "region": "${AWS::Region}", "stat": "p50", "period": 300, "metrics": [
+              ["WaldurScimSync", "SyncDelay", "Stack", "${AWS::StackName}"],
+              ["WaldurScimSync", "SyncDelay", "Stack", "${AWS::StackName}", {"stat": "Maximum"}]]}},
+          {"type": "metric", "width": 12, "height": 6, "properties": {
+            "title": "Failures",
+            "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+              ["WaldurScimSync", "RetriedSyncs", "Stack", "${AWS::StackName}"],
+              ["WaldurScimSync", "FailedSyncs", "Stack", "${AWS::StackName}"],
+              ["WaldurScimSync", "ForeignValuesLost", "Stack", "${AWS::StackName}"]]}},
+          {"type": "metric", "width": 12, "height": 6, "properties": {
+            "title": "Runs",
+            "region": "${AWS::Region}", "stat": "Sum", "period": 3600, "metrics": [
+              ["WaldurScimSync", "Reconciled", "Stack", "${AWS::StackName}"],
+              ["WaldurScimSync", "FailedRuns", "Stack", "${AWS::StackName}"]]}},
+          {"type": "metric", "width": 12, "height": 6, "properties": {
+            "title": "Waiting for a person",
+            "region": "${AWS::Region}", "stat": "Maximum", "period": 3600, "metrics": [
+              ["WaldurScimSync", "HeldRemovals", "Stack", "${AWS::StackName}"],
+              ["AWS/SQS", "ApproximateNumberOfMessagesVisible", "QueueName", "${RoleDeadLetters.QueueName}", {"label": "Role dead letters"}],
+              ["AWS/SQS", "ApproximateNumberOfMessagesVisible", "QueueName", "${BulkDeadLetters.QueueName}", {"label": "Bulk dead letters"}]]}},
+          {"type": "metric", "width": 12, "height": 6, "properties": {
+            "title": "Age of the oldest message",
+            "region": "${AWS::Region}", "stat": "Maximum", "period": 300, "metrics": [
+              ["AWS/SQS", "ApproximateAgeOfOldestMessage", "QueueName", "${RoleQueue.QueueName}", {"label": "Role changes"}],
+              ["AWS/SQS", "ApproximateAgeOfOldestMessage", "QueueName", "${BulkQueue.QueueName}", {"label": "Bulk"}]]}}
+        ]}
+
+Outputs:
+  ApiUrl:
+    Description: The base of the staff API and the webhook.
+    Value: !Sub https://${Api}.execute-api.${AWS::Region}.${AWS::URLSuffix}/v1
+  RoleQueueUrl:
+    Description: Takes {"user_uuid"} and {"user_uuids"} messages.
+    Value: !Ref RoleQueue
+  SyncUserFunction:
+    Description: Invoke it with {"user_uuid"}.
+    Value: !Ref SyncUserFunction
+  AlarmTopic:
+    Description: Every alarm publishes here.
+    Value: !Ref AlarmTopic

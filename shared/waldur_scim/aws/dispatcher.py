@@ -19,7 +19,7 @@ class StackDispatcher:
         self._names, self._runtime = names, runtime
 
     def send(self, jobs: Sequence[Job]) -> None:
-        queues.send(self._names.bulk_queue, (job.encode() for job in jobs))
+        queues.send(self._names.bulk_queue, [job.encode() for job in jobs])
 
     def plan_full_run(self, run_id: str, hop: int) -> None:
         client("lambda").invoke(

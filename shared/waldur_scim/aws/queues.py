@@ -1,31 +1,24 @@
 """Sending to SQS, delaying a retry, and taking messages out of a dead-letter queue."""
 
-import itertools
 import random
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 
 from waldur_scim.aws.clients import client
-from waldur_scim.errors import InputError, SyncError
+from waldur_scim.errors import InputError
+from waldur_scim.parallel import in_parallel
 
 _PER_REQUEST = 10
-_SEND_ATTEMPTS = 3
+_SENDING_THREADS = 8
 _LONGEST_DELAY = 15 * 60
 _HIDDEN_WHILE_DRAINING = 120
 
 
-def send(queue_url: str, bodies: Iterable[str]) -> None:
-    bodies = iter(bodies)
-    while batch := dict(enumerate(itertools.islice(bodies, _PER_REQUEST))):
-        for _ in range(_SEND_ATTEMPTS):
-            entries = [{"Id": str(number), "MessageBody": body} for number, body in batch.items()]
-            # SQS answers 200 even when it refused some of the entries.
-            reply = client("sqs").send_message_batch(QueueUrl=queue_url, Entries=entries)
-            failed = reply.get("Failed", [])
-            batch = {int(entry["Id"]): batch[int(entry["Id"])] for entry in failed}
-            if not batch:
-                break
-        else:
-            raise SyncError(f"SQS refused {len(batch)} messages: {failed[0].get('Code')}")
+def send(queue_url: str, bodies: Sequence[str]) -> None:
+    # One message a request: a batch request answers 200 even when it refused some of its entries.
+    def send_one(body: str) -> None:
+        client("sqs").send_message(QueueUrl=queue_url, MessageBody=body)
+
+    in_parallel(send_one, bodies, _SENDING_THREADS)
 
 
 def retry_after(queue_url: str, receipt: str, seconds: float) -> None:

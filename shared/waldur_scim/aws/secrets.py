@@ -2,8 +2,9 @@
 
 from aws_lambda_powertools.utilities.parameters import GetParameterError, SecretsProvider
 
+from waldur_scim import values
 from waldur_scim.aws.clients import client
-from waldur_scim.aws.names import Names
+from waldur_scim.aws.names import WEBHOOK_SECRET, Names
 from waldur_scim.errors import SyncError
 
 
@@ -23,3 +24,9 @@ class Secrets:
                 return ""
             raise SyncError(f"{name} cannot be read from Secrets Manager: {error}") from None
         return value.decode(errors="replace") if isinstance(value, bytes) else str(value or "")
+
+    def webhook_secret(self) -> str:
+        try:
+            return values.secret(values.trimmed(self.get(WEBHOOK_SECRET)))
+        except ValueError as error:
+            raise SyncError(f"{WEBHOOK_SECRET} {error}") from None

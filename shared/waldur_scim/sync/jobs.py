@@ -11,8 +11,8 @@ from waldur_scim.sync.state import Outcome
 FORMAT = 1
 #: Stands in for the UUID of a SCIM user whom Waldur does not know.
 ORPHAN_PREFIX = "scim:"
-# Ten of these fit in one SQS batch request.
-_MAX_JOB_BYTES = 100_000
+# Well inside SQS's 1 MiB.
+_MAX_JOB_BYTES = 250_000
 
 
 @dataclass

@@ -1,0 +1,46 @@
+import os
+from contextlib import ExitStack
+
+import pytest
+
+from tests.support.harness import Harness
+from waldur_scim.settings import SETTINGS
+from waldur_scim_tools.sandbox.centre import SCIM_KEY, Centre
+from waldur_scim_tools.sandbox.emulator import aim_at_emulator, running_emulator
+from waldur_scim_tools.sandbox.scim_light import LightScim
+
+# Before any test can make an AWS client: dummy credentials and a loopback endpoint.
+aim_at_emulator()
+for name in [*SETTINGS, "WALDUR_SCIM_STACK"]:
+    os.environ.pop(name, None)
+
+
+@pytest.fixture
+def open_centre(monkeypatch):
+    """Starts a Waldur and a SCIM service, and puts their settings in the environment."""
+    with ExitStack() as running:
+
+        def start(scim=None, release="8.0.5"):
+            centre = Centre(scim or LightScim(SCIM_KEY), release)
+            running.enter_context(centre.serving())
+            for setting, value in centre.settings().items():
+                monkeypatch.setenv(setting, value)
+            return centre
+
+        yield start
+
+
+@pytest.fixture
+def centre(open_centre):
+    return open_centre()
+
+
+@pytest.fixture(scope="session")
+def emulator_log():
+    with running_emulator() as log:
+        yield log
+
+
+@pytest.fixture
+def sync():
+    return Harness()

@@ -1,0 +1,94 @@
+"""The sync in this process, with a store that lasts, a queue that tests can hold, and no waits."""
+
+import os
+from collections import defaultdict, deque
+
+from waldur_scim.clock import Clock
+from waldur_scim.http import Network
+from waldur_scim.sync import consumer, reconciler, runs
+from waldur_scim.sync.jobs import Job
+from waldur_scim.sync.memory import MemoryStore
+from waldur_scim.sync.runtime import Observer, Runtime
+
+
+class SkippingClock(Clock):
+    """Jumps over each sleep."""
+
+    def __init__(self):
+        super().__init__()
+        self.random.seed(1)
+        self.offset = 0
+        self.slept = []
+
+    def now(self):
+        return super().now() + self.offset
+
+    def sleep(self, seconds):
+        self.slept.append(seconds)
+        self.offset += seconds
+
+
+class Metrics(Observer):
+    def __init__(self):
+        self.values = defaultdict(list)
+
+    def metric(self, name, value):
+        self.values[name].append(value)
+
+
+class Harness:
+    """Reads its settings from the environment, as the `centre` fixture sets it."""
+
+    def __init__(self, store=None):
+        self.clock, self.observer = SkippingClock(), Metrics()
+        self.metrics = self.observer.values
+        self.store = store or MemoryStore()
+        self.queue, self.continuations = deque(), deque()
+        self.runtime = self.cold_runtime()
+
+    def cold_runtime(self):
+        network = Network(self.clock)
+        runtime = Runtime(lambda fresh: os.environ, self.store, self.observer, network)
+        runtime.dispatcher = self
+        return runtime
+
+    def send(self, jobs):
+        self.queue.extend(job.encode() for job in jobs)
+
+    def plan_full_run(self, run_id, hop):
+        self.continuations.append((run_id, hop))
+
+    def recover_dead_letters(self, absorb):
+        pass
+
+    def work(self):
+        while self.queue:
+            consumer.handle_job(self.runtime, Job.decode(self.queue.popleft()), last_try=True)
+
+    def user(self, uuid):
+        return consumer.sync_now(self.runtime, [uuid], "direct")[0]
+
+    def users(self, uuids):
+        return consumer.sync_now(self.runtime, uuids, "direct")
+
+    def hourly(self, **options):
+        return self.finish(reconciler.reconcile_recent(self.runtime, "hourly", **options))
+
+    def full(self, **options):
+        return self.finish(reconciler.reconcile_everybody(self.runtime, "full", **options))
+
+    def finish(self, run_id):
+        self.work()
+        return runs.status(self.runtime, run_id)
+
+    def pass_hours(self, centre, hours):
+        self.clock.offset += hours * 3600
+        centre.world.now = self.clock.now
+
+
+def patches(centre):
+    return [request for request in centre.scim_server.requests if request.method == "PATCH"]
+
+
+def nonzero(run):
+    return {outcome: count for outcome, count in run["counts"].items() if count}

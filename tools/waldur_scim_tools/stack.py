@@ -1,0 +1,82 @@
+"""A deployed stack, as an operator's AWS credentials reach it."""
+
+import functools
+import json
+from typing import Any
+from urllib.parse import quote, urlsplit
+
+import boto3
+from botocore.config import Config
+from botocore.exceptions import ClientError
+
+from waldur_scim.aws.clients import client
+from waldur_scim.aws.names import IN_STACK, Names
+from waldur_scim.aws.secrets import Secrets
+from waldur_scim.errors import SettingError, SyncError
+from waldur_scim.settings import Setting
+
+
+class Stack:
+    def __init__(self, name: str) -> None:
+        cloudformation = client("cloudformation")
+        try:
+            found = cloudformation.describe_stacks(StackName=name)["Stacks"][0]
+        except ClientError as error:
+            if error.response["Error"]["Code"] != "ValidationError":
+                raise
+            region = cloudformation.meta.region_name
+            raise SettingError(f"there is no stack named {name} in {region}") from None
+        self.outputs = {o["OutputKey"]: o["OutputValue"] for o in found.get("Outputs", [])}
+        if "SyncUserFunction" not in self.outputs:
+            raise SettingError(f"{name} is not a finished waldur-scim-sync stack")
+        function = client("lambda").get_function_configuration(
+            FunctionName=self.outputs["SyncUserFunction"]
+        )
+        self.names = Names.parse(function["Environment"]["Variables"][IN_STACK])
+
+    @property
+    def api_url(self) -> str:
+        url = urlsplit(self.outputs["ApiUrl"])
+        endpoint = client("cloudformation").meta.endpoint_url
+        if urlsplit(endpoint).hostname == "127.0.0.1":
+            # The emulator serves every API under its own address.
+            return f"{endpoint}/_aws/execute-api/{url.netloc.partition('.')[0]}{url.path}"
+        return url.geturl()
+
+    def webhook_url(self, api_url: str | None = None) -> str:
+        secret = quote(Secrets(self.names).webhook_secret(), safe="")
+        return f"{api_url or self.api_url}/webhook/{secret}"
+
+    def put_setting(self, setting: Setting, text: str) -> None:
+        if setting.is_secret:
+            secret = self.names.secret(setting.name)
+            client("secretsmanager").put_secret_value(SecretId=secret, SecretString=text)
+            return
+        client("ssm").put_parameter(
+            Name=f"{self.names.parameter_path}/{setting.name}",
+            Value=text,
+            Type="String",
+            Overwrite=True,
+            # A certificate chain can be too long for a standard parameter.
+            Tier="Intelligent-Tiering",
+        )
+
+    def delete_setting(self, setting: Setting) -> None:
+        ssm = client("ssm")
+        ssm.delete_parameters(Names=[f"{self.names.parameter_path}/{setting.name}"])
+
+    def invoke(self, function: str, event: object) -> Any:
+        reply = _patient_lambda().invoke(
+            FunctionName=self.names.function(function), Payload=json.dumps(event).encode()
+        )
+        body = json.load(reply["Payload"])
+        if "FunctionError" in reply:
+            kind = SettingError if body.get("errorType") == "SettingError" else SyncError
+            raise kind(f"the {function} function failed: {body.get('errorMessage')}")
+        return body
+
+
+@functools.cache
+def _patient_lambda() -> Any:
+    # Waits out the longest function, and never starts it a second time.
+    return boto3.client("lambda", config=Config(read_timeout=910, retries={"max_attempts": 0}))
