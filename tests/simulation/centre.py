@@ -1,0 +1,243 @@
+"""A small random centre, and the things that people do to it."""
+
+from tests.simulation.oracle import Oracle
+from tests.simulation.scheduler import DAY, HOUR, START
+from waldur_scim_tools.sandbox.scim_light import LightScim
+from waldur_scim_tools.sandbox.waldur import WaldurApp, World
+
+NAMESPACE = "urn:sim"
+TOKEN, KEY = "simulated-token", "simulated-key"
+_HOSTS = ("h1", "h2", "h3")
+_FOREIGN = ("urn:library:reader", "urn:other:res:h1:x:act:ssh", f"{NAMESPACE}:res:h1:x:act:sftp")
+_STATES = ("OK", "OK", "OK", "Updating", "Erred", "Terminated")
+
+
+class Centre:
+    def __init__(self, scheduler):
+        self._scheduler = scheduler
+        self._random = random = scheduler.random
+        self.release = random.choice(["2024", "8.0.5", "8.0.5", "8.1.3"])
+        self.oracle = Oracle(
+            NAMESPACE,
+            resource_states=random.choice([("OK",), ("OK",), ("OK", "Updating", "Erred")]),
+            opted_in_only=scheduler.chance(0.1),
+            offering_users_have_states=self.release != "2024",
+        )
+        self.world = World(lambda: START - 3 * DAY)
+        self.waldur = WaldurApp(self.world, self.release)
+        self.scim = LightScim(
+            KEY, opaque_ids=scheduler.chance(0.5), page_cap=random.choice([3, 99])
+        )
+        #: What each name deserved, from each time on.
+        self.timeline = []
+        self.account_created_at = {}
+        #: By UUID, deleted users included.
+        self.first_names = {}
+        self.renamed_from = set()
+        #: Names that have been given out again after a rename or a deletion.
+        self.changed_hands = set()
+        #: When the last expiry or change back falls due.
+        self.changes_until = START
+        self._names = (f"u{number}" for number in range(1000))
+        self._vacated, self._people = [], []
+        self._populate()
+        self.world.now = scheduler.now
+        self._take_stock()
+
+    def _populate(self):
+        world, random = self.world, self._random
+        self.sync_account = world.add_user("sync", support=True)
+        world.add_token(self.sync_account, TOKEN)
+        self._projects = [world.add_project(name) for name in ("p1", "p2")]
+        self._offerings = [world.add_offering(f"o{n}", [f"ssh://h{n}"]) for n in (1, 2)]
+        for offering in self._offerings:
+            if self.oracle.opted_in_only or self._scheduler.chance(0.2):
+                self._set_login_nodes(offering, True)
+        for project, offering in zip(self._projects, self._offerings, strict=True):
+            world.add_resource(project, offering)
+        for _ in range(random.randint(2, 4)):
+            self._join()
+        self._focus = self._people[0], self._projects[0], self._offerings[0]
+
+    def hand_out_deserved_values(self):
+        """As if Waldur's own sync had been running until now."""
+        for account in self.scim.users.values():
+            account.entitlements += sorted(self.timeline[-1][1][account.name])
+
+    def someone(self):
+        return self._random.choice(self._people)
+
+    def change(self):
+        """One random change. It often concerns what the last one did, which provokes races."""
+        random, chance = self._random, self._scheduler.chance
+        user, project, offering = self._focus
+        if user not in self.world.users or chance(0.35):
+            user = self.someone()
+        if chance(0.3):
+            project, offering = random.choice(self._projects), random.choice(self._offerings)
+        self._focus = user, project, offering
+        [action] = random.choices(list(_CHANGES), list(_CHANGES.values()))
+        before = self.world.users[user].username
+        detail = action(self, user, project, offering)
+        kind = action.__name__.strip("_").replace("_", " ")
+        self._scheduler.counts[f"change: {kind}"] += 1
+        where = self.world.projects[project].name, self.world.offerings[offering].name
+        self._scheduler.note("CHANGE", kind, f"({before}, {', '.join(where)})", detail)
+        self._take_stock()
+
+    def _take_stock(self):
+        now = self._scheduler.time
+        deserved = self.oracle.deserved(self.world, now)
+        if not self.timeline or deserved != self.timeline[-1][1]:
+            self.timeline.append((now, deserved))
+            self._scheduler.note("deserved", {n: sorted(v) for n, v in deserved.items() if v})
+
+    def _role(self, user, project, offering):
+        if user in self.world.holders(project, "project"):
+            self.world.revoke(user, project)
+            return "revoked"
+        self.world.grant(user, project)
+        return "granted"
+
+    def _other_role(self, user, project, offering):
+        self.world.grant(user, self.world.organisation, scope_type="customer")
+
+    def _expiry(self, user, project, offering):
+        now = self._scheduler.time
+        wait = self._random.choice([2, 30, 600, HOUR, 2 * HOUR])
+        expires = None if self._scheduler.chance(0.15) else int(now + wait)
+        if user in self.world.holders(project, "project"):
+            self.world.set_expiry(user, project, expires)
+        else:
+            self.world.grant(user, project, expires=expires)
+        if expires:
+            self.changes_until = max(self.changes_until, expires)
+            self._scheduler.after(expires - now, self._take_stock)
+        return expires and f"in {expires - now:.0f} s"
+
+    def _sweep(self, user, project, offering):
+        self.world.sweep_expired()
+
+    def _activation(self, user, project, offering):
+        self.world.set_active(user, not self.world.users[user].active)
+        return self.world.users[user].active
+
+    def _deletion(self, user, project, offering):
+        self._vacated.append(self.world.users[user].username)
+        self.world.delete_user(user)
+        self._people.remove(user)
+        return None if self._people else self._join()
+
+    def _rename(self, user, project, offering):
+        old, new = self.world.users[user].username, self._free_name()
+        self.world.rename_user(user, new)
+        self._vacated.append(old)
+        self.renamed_from.add(old)
+        return new
+
+    def _join(self, *focus):
+        name = self._free_name()
+        user = self.world.add_user(name)
+        self._people.append(user)
+        self.first_names[user] = name
+        for project, offering in zip(self._projects, self._offerings, strict=True):
+            if self._scheduler.chance(0.85):
+                self.world.set_offering_user(user, offering, f"{name}x")
+            if self._scheduler.chance(0.6):
+                self.world.grant(user, project)
+        return name
+
+    def _free_name(self):
+        if self._vacated and self._scheduler.chance(0.4):
+            name = self._vacated.pop(self._random.randrange(len(self._vacated)))
+            self.changed_hands.add(name)
+            return name
+        name = next(self._names)
+        if self._scheduler.chance(0.85):
+            self._create_account(name)
+        return name
+
+    def _create_account(self, name):
+        self.scim.add_user(name, self._random.sample(_FOREIGN, self._random.randint(0, 2)))
+        self.account_created_at[name] = self._scheduler.time
+
+    def _late_account(self, *focus):
+        names = (self.world.users[user].username for user in self._people)
+        name = next((name for name in names if name not in self.account_created_at), None)
+        if name:
+            self._create_account(name)
+        return name
+
+    def _offering_user(self, user, project, offering):
+        if self._scheduler.chance(0.2):
+            self.world.delete_offering_user(user, offering)
+            return "deleted"
+        name = self.world.users[user].username
+        login = self._random.choice([f"{name}x", f"{name}x", f"{name}y", "shared", None, 'a:b"'])
+        state = self._random.choice(["OK", "OK", "OK", "Creating", "Requested deletion"])
+        self.world.set_offering_user(user, offering, login, state)
+        return login, state
+
+    def _resource(self, user, project, offering):
+        found = [r for r in self.world.resources_by_project[project] if r.offering == offering]
+        if not found:
+            self.world.add_resource(project, offering)
+            return "added"
+        if self._scheduler.chance(0.15):
+            self.world.unlink_resource(found[0].uuid)
+            return "unlinked"
+        state = self._random.choice([state for state in _STATES if state != found[0].state])
+        self.world.set_resource_state(found[0].uuid, state)
+        return state
+
+    def _login_hosts(self, user, project, offering):
+        record = self.world.offerings[offering]
+        endpoints, options = record.endpoints, record.plugin_options
+
+        def change_back():
+            self.world.set_endpoints(offering, endpoints)
+            self.world.set_plugin_options(offering, options)
+            self._scheduler.counts["change: login hosts back"] += 1
+            self._scheduler.note("CHANGE login hosts back", record.name)
+            self._take_stock()
+
+        if self._scheduler.chance(0.5):
+            wait = self._random.choice([1, 5, 60, 900, HOUR])
+            self.changes_until = max(self.changes_until, self._scheduler.time + wait)
+            self._scheduler.after(wait, change_back)
+        if options or self._scheduler.chance(0.2):
+            self._set_login_nodes(offering, self._scheduler.chance(0.8))
+        else:
+            hosts = self._random.sample(_HOSTS, self._random.randint(0, 2))
+            self.world.set_endpoints(offering, [*(f"ssh://{h}:22" for h in hosts), "https://web"])
+        return record.endpoints, record.plugin_options
+
+    def _set_login_nodes(self, offering, enabled):
+        nodes = self._random.sample([*_HOSTS, "odd:host"], self._random.randint(1, 2))
+        options = {"enable_scim_entitlements": enabled, "scim_login_nodes": nodes}
+        self.world.set_plugin_options(offering, options)
+
+    def _foreign_edit(self, user, project, offering):
+        name, value = self.world.users[user].username, self._random.choice(_FOREIGN)
+        if name in self.account_created_at:
+            held = self.scim.entitlements(name)
+            edited = [v for v in held if v != value] if value in held else [*held, value]
+            self.scim.set_entitlements(name, edited)
+        return value
+
+
+_CHANGES = {
+    Centre._role: 10,
+    Centre._other_role: 0.3,
+    Centre._expiry: 2,
+    Centre._sweep: 0.5,
+    Centre._activation: 2,
+    Centre._deletion: 1,
+    Centre._rename: 2,
+    Centre._join: 1,
+    Centre._late_account: 1.5,
+    Centre._offering_user: 3,
+    Centre._resource: 3,
+    Centre._login_hosts: 1.2,
+    Centre._foreign_edit: 2,
+}

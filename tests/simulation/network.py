@@ -1,0 +1,86 @@
+"""An unreliable network between the sync and the two stand-ins, with no sockets."""
+
+from urllib.parse import unquote
+
+import httpx
+from greenlet import getcurrent
+
+from waldur_scim_tools.sandbox.server import Request
+
+#: How long after its sender gave up a PATCH may still be applied.
+LATEST_LANDING = 60
+_FAULTS = ("429", "5xx", "refused", "timeout", "reply lost", "5xx after the work")
+
+
+class Transport(httpx.BaseTransport):
+    def __init__(self, scheduler, centre, referee):
+        self._scheduler, self._centre, self._referee = scheduler, centre, referee
+
+    def handle_request(self, request):
+        scheduler, weather = self._scheduler, self._scheduler.weather
+        service, target = request.url.host.removesuffix(".invalid"), request.url.raw_path.decode()
+        scheduler.call()
+        scheduler.counts[f"request: {service}"] += 1
+        if scheduler.chance(weather.meddling):
+            self._centre.change()
+        plain = Request.from_target(request.method, target, request.headers, request.content)
+        fault = self._choose_fault(service, request.method)
+        if fault:
+            scheduler.fault(f"{service} {fault}", request.method, plain.path)
+        timeout = request.extensions["timeout"]["read"]
+
+        match fault:
+            case "429":
+                wait = scheduler.random.choice(["", "1", "1", "5", "40", "280"])
+                return httpx.Response(429, headers={"Retry-After": wait})
+            case "5xx" | "outage":
+                return httpx.Response(scheduler.random.choice([500, 502, 503]))
+            case "refused":
+                raise httpx.ConnectError("refused")
+            case "write lands late":
+                sender = getcurrent()
+                delay = timeout + scheduler.random.uniform(0, LATEST_LANDING)
+                scheduler.after(delay, lambda: self._patch(plain, sender, late=True))
+            case "write has no effect":
+                plain.method = "GET"
+        reply = None if fault in ("timeout", "write lands late") else self._serve(service, plain)
+        if reply is None or fault == "reply lost":
+            scheduler.wait(timeout)
+            raise httpx.ReadTimeout("timed out")
+        if fault == "5xx after the work":
+            return httpx.Response(504)
+        return httpx.Response(reply.status, headers=reply.headers, content=reply.body)
+
+    def _choose_fault(self, service, method):
+        scheduler, weather = self._scheduler, self._scheduler.weather
+        if service in weather.down:
+            return "outage"
+        if method != "PATCH":
+            return (
+                scheduler.random.choice(_FAULTS) if scheduler.chance(weather.http_error) else None
+            )
+        if scheduler.chance(weather.no_effect):
+            return "write has no effect"
+        # Writes are few and their faults matter most.
+        if scheduler.chance(3 * weather.http_error):
+            return scheduler.random.choice([*_FAULTS, "write lands late"])
+        return None
+
+    def _serve(self, service, request):
+        if request.method == "PATCH":
+            return self._patch(request, getcurrent(), late=False)
+        reply = (self._centre.scim if service == "scim" else self._centre.waldur)(request)
+        self._scheduler.note(service, request.path, *request.query.get("filter", ()), reply.status)
+        return reply
+
+    def _patch(self, request, sender, *, late):
+        account = self._centre.scim.users[unquote(request.path.rpartition("/")[2])]
+        before = set(account.entitlements)
+        reply = self._centre.scim(request)
+        after = set(account.entitlements)
+        added, removed = sorted(after - before), sorted(before - after)
+        self._scheduler.note(
+            "LATE PATCH" if late else "PATCH", account.name, "+", added, "-", removed
+        )
+        self._referee.judge_write(sender, account.name, added, removed, late=late)
+        return reply

@@ -1,0 +1,99 @@
+"""The invariants. It sees the oracle, the SCIM accounts and what the sync reports."""
+
+from collections import Counter, defaultdict
+
+from tests.simulation.scheduler import Violation
+
+_SUCCESSES = ("unchanged", "granted", "revoked")
+
+
+class Referee:
+    def __init__(self, scheduler, centre):
+        self._scheduler, self._centre = scheduler, centre
+        #: How often the sync changed each (name, value, direction), and which ones changed late.
+        self._writes, self._late_writes = Counter(), set()
+        self._late_write_at = {}
+        #: By name, when the latest invocation began that read Waldur and reported success.
+        self._synced_from = {}
+        self.approved = set()
+
+    def _deserved_since(self, name, start):
+        """The values deserved at some moment since then, and those deserved all along."""
+        states = []
+        for time, deserved in reversed(self._centre.timeline):
+            states.append(deserved.get(name, frozenset()))
+            if time < start:
+                break
+        return frozenset.union(*states), frozenset.intersection(*states)
+
+    def judge_write(self, sender, name, added, removed, *, late):
+        for value in added + removed:
+            if not self._centre.oracle.is_ours(value):
+                raise Violation("foreign values", f"{sender.name} touched {value} of {name}")
+        ever, _ = self._deserved_since(name, sender.scanned_at or sender.started_at)
+        if wrong := sorted(set(added) - ever):
+            raise Violation("no wrong grant", f"{sender.name} gave {name} {wrong}")
+        _, always = self._deserved_since(name, sender.started_at)
+        if wrong := sorted(always.intersection(removed)):
+            raise Violation("no wrong removal", f"{sender.name} took {wrong} from {name}")
+
+        changes = [(name, v, "added") for v in added] + [(name, v, "removed") for v in removed]
+        if late:
+            self._late_writes.update(changes)
+            self._late_write_at[name] = self._scheduler.time
+            return
+        self._writes.update(changes)
+        if name in self._synced_from and name not in self._centre.changed_hands:
+            ever, always = self._deserved_since(name, self._synced_from[name])
+            if stale := sorted(set(added) - ever | always.intersection(removed)):
+                raise Violation("newest view wins", f"{sender.name} changed {stale} of {name}")
+
+    def judge_result(self, worker, result):
+        name, start = result.username, worker.scanned_at or worker.started_at
+        centre = self._centre
+        if result.outcome not in _SUCCESSES or name in centre.changed_hands:
+            return
+        if centre.account_created_at.get(name, start) >= start:
+            return
+        self._synced_from[name] = max(start, self._synced_from.get(name, 0))
+        if self._late_write_at.get(name, 0) < start:
+            ever, always = self._deserved_since(name, start)
+            held = self._held(name)
+            if not always <= held <= ever:
+                detail = f"{worker.name} reported {result.outcome}, but {name} holds {sorted(held)}"
+                raise Violation("success is real", detail)
+
+    def _held(self, name):
+        return set(filter(self._centre.oracle.is_ours, self._centre.scim.entitlements(name)))
+
+    def differences(self):
+        """By account name, the values that are missing and those that are too many."""
+        deserved, found = self._centre.timeline[-1][1], {}
+        for name in self._centre.account_created_at:
+            held, expected = self._held(name), deserved.get(name, frozenset())
+            if held != expected:
+                found[name] = sorted(expected - held), sorted(held - expected)
+        return found
+
+    def is_untraceable(self, name, surplus):
+        """Waldur keeps no former names, so only values that we wrote lead back to one."""
+        vacated = name in self._centre.renamed_from and name not in self._centre.world.users_by_name
+        return vacated and not any(self._writes[name, value, "added"] for value in surplus)
+
+    def judge_audit(self, entries, brake_users):
+        recorded, losers = Counter(), defaultdict(set)
+        for entry in entries:
+            for direction in ("added", "removed"):
+                for value, reason in getattr(entry, direction).items():
+                    recorded[entry.username, value, direction] += 1
+                    if not (reason and entry.trigger and entry.at):
+                        raise Violation("audit", f"{entry} lacks a time, reason or trigger")
+            if entry.removed and entry.trigger in ("hourly", "full"):
+                losers[entry.run].add(entry.user)
+        if missing := sorted({*(self._writes - recorded), *(self._late_writes - recorded.keys())}):
+            raise Violation("audit", f"no entry for {missing}")
+        if invented := sorted(recorded.keys() - self._writes.keys() - self._late_writes):
+            raise Violation("audit", f"entries for changes that never happened: {invented}")
+        for run, users in losers.items():
+            if len(users - self.approved) > brake_users:
+                raise Violation("brake", f"run {run} took access from {len(users)} users")
