@@ -6,8 +6,8 @@ from typing import Any
 from aws_lambda_powertools.event_handler import APIGatewayRestResolver, Response
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
+from waldur_scim.aws.invocation import begin_invocation, lambda_runtime
 from waldur_scim.aws.logs import logger
-from waldur_scim.aws.runtime import begin_invocation, lambda_runtime
 from waldur_scim.errors import InputError, NotFound, SettingError, SyncError
 from waldur_scim.sync import holds, reconciler, runs
 from waldur_scim.sync.messages import MAX_BODY_BYTES

@@ -12,9 +12,9 @@ from aws_lambda_powertools.utilities.data_classes.sqs_event import SQSRecord
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
 from waldur_scim.aws import queues
+from waldur_scim.aws.invocation import begin_invocation, lambda_runtime
 from waldur_scim.aws.logs import logger
 from waldur_scim.aws.names import MAX_RECEIVES, Names
-from waldur_scim.aws.runtime import begin_invocation, lambda_runtime
 from waldur_scim.errors import InputError, NotConfigured, OutOfTime, SyncError
 from waldur_scim.sync import consumer, messages
 from waldur_scim.sync.jobs import Job, Result

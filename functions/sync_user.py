@@ -5,7 +5,7 @@ from typing import Any
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
 from waldur_scim import tasks
-from waldur_scim.aws.runtime import begin_invocation
+from waldur_scim.aws.invocation import begin_invocation
 from waldur_scim.errors import InputError
 from waldur_scim.waldur.events import uuid_field
 

@@ -32,7 +32,7 @@ def _runtime() -> Runtime:
     if IN_STACK not in os.environ:
         return local_runtime(os.environ)
     # Imported on demand: outside the stack, nothing needs boto3.
-    from waldur_scim.aws.runtime import lambda_runtime
+    from waldur_scim.aws.invocation import lambda_runtime
 
     return lambda_runtime()
 

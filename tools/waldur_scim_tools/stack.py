@@ -41,7 +41,7 @@ class Stack:
         if urlsplit(endpoint).hostname == "127.0.0.1":
             # The emulator serves every API under its own address.
             return f"{endpoint}/_aws/execute-api/{url.netloc.partition('.')[0]}{url.path}"
-        return url.geturl()
+        return str(url.geturl())
 
     def webhook_url(self, api_url: str | None = None) -> str:
         secret = quote(Secrets(self.names).webhook_secret(), safe="")

@@ -1,48 +1,15 @@
-"""The sync's runtime in a stack, and what surrounds each invocation."""
-
-import functools
-import time
-
-from aws_lambda_powertools.metrics import MetricUnit, single_metric
-from aws_lambda_powertools.utilities.typing import LambdaContext
+"""The sync's runtime on a stack's settings, tables and queues."""
 
 from waldur_scim.aws.config import StackSettings
 from waldur_scim.aws.dispatcher import StackDispatcher
-from waldur_scim.aws.logs import logger
 from waldur_scim.aws.models import use_tables
 from waldur_scim.aws.names import Names
 from waldur_scim.aws.store import DynamoStore
 from waldur_scim.sync.runtime import Observer, Runtime
-
-METRIC_NAMESPACE = "WaldurScimSync"
-
-
-class CloudWatchObserver(Observer):
-    def __init__(self, stack: str) -> None:
-        self._stack = stack
-
-    def metric(self, name: str, value: float) -> None:
-        # Written at once, so that an invocation that times out has still raised its alarms.
-        unit = MetricUnit.Seconds if name == "SyncDelay" else MetricUnit.Count
-        with single_metric(name=name, unit=unit, value=value, namespace=METRIC_NAMESPACE) as metric:
-            metric.add_dimension("Stack", self._stack)
 
 
 def stack_runtime(names: Names, observer: Observer, *, alone: bool = False) -> Runtime:
     use_tables(names)
     runtime = Runtime(StackSettings(names), DynamoStore(), observer, alone=alone)
     runtime.dispatcher = StackDispatcher(names, runtime)
-    return runtime
-
-
-@functools.cache
-def lambda_runtime() -> Runtime:
-    names = Names.from_environment()
-    return stack_runtime(names, CloudWatchObserver(names.stack))
-
-
-def begin_invocation(context: LambdaContext) -> Runtime:
-    logger.append_keys(request_id=context.aws_request_id)
-    runtime = lambda_runtime()
-    runtime.ends_at = time.time() + context.get_remaining_time_in_millis() / 1000
     return runtime

@@ -1,0 +1,38 @@
+"""What surrounds each invocation of a function: its runtime, deadline and metrics."""
+
+import functools
+import time
+
+from aws_lambda_powertools.metrics import MetricUnit, single_metric
+from aws_lambda_powertools.utilities.typing import LambdaContext
+
+from waldur_scim.aws.logs import logger
+from waldur_scim.aws.names import Names
+from waldur_scim.aws.runtime import stack_runtime
+from waldur_scim.sync.runtime import Observer, Runtime
+
+METRIC_NAMESPACE = "WaldurScimSync"
+
+
+class CloudWatchObserver(Observer):
+    def __init__(self, stack: str) -> None:
+        self._stack = stack
+
+    def metric(self, name: str, value: float) -> None:
+        # Written at once, so that an invocation that times out has still raised its alarms.
+        unit = MetricUnit.Seconds if name == "SyncDelay" else MetricUnit.Count
+        with single_metric(name=name, unit=unit, value=value, namespace=METRIC_NAMESPACE) as metric:
+            metric.add_dimension("Stack", self._stack)
+
+
+@functools.cache
+def lambda_runtime() -> Runtime:
+    names = Names.from_environment()
+    return stack_runtime(names, CloudWatchObserver(names.stack))
+
+
+def begin_invocation(context: LambdaContext) -> Runtime:
+    logger.append_keys(request_id=context.aws_request_id)
+    runtime = lambda_runtime()
+    runtime.ends_at = time.time() + context.get_remaining_time_in_millis() / 1000
+    return runtime

@@ -1,0 +1,57 @@
+"""`waldur-scim doctor`."""
+
+from collections.abc import Iterator
+
+from waldur_scim.errors import SyncError
+from waldur_scim_tools.cli import checks
+from waldur_scim_tools.cli.checks import FAIL, OK, SKIP, WARN, Check
+from waldur_scim_tools.cli.context import AsJson, Exit, MaybeStack, command
+from waldur_scim_tools.cli.terminal import Json, count, line, prose
+
+_MARKS = {OK: "green", WARN: "yellow", FAIL: "bold red", SKIP: "dim"}
+
+
+def doctor(stack: MaybeStack = None, as_json: AsJson = False) -> None:
+    """Check the settings, Waldur, the SCIM service and the stack. Writes nothing."""
+    with command(stack, as_json) as context:
+        found = list(checks.settings(context.runtime.source(False), in_stack=bool(stack)))
+        misconfigured, enabled = _any_failed(found), False
+        if not misconfigured:
+            with context.reading() as session:
+                enabled = session.settings.enabled
+                found += _guarded("Waldur", checks.waldur(session))
+                waldur_works = not _any_failed([c for c in found if c.name in _WALDUR_ACCESS])
+                found += _guarded("SCIM", checks.scim(session, waldur_works))
+                if stack and waldur_works:
+                    found += _guarded("webhook", checks.webhook(context, session))
+        if stack:
+            found += checks.stack(context, enabled)
+        code = Exit.USAGE if misconfigured else Exit.FAILED if _any_failed(found) else Exit.DONE
+        context.finish({"checks": [check._asdict() for check in found]}, _show, code)
+
+
+_WALDUR_ACCESS = ("Waldur", "Waldur token")
+
+
+def _any_failed(found: list[Check]) -> bool:
+    return any(check.status == FAIL for check in found)
+
+
+def _guarded(name: str, group: Iterator[Check]) -> Iterator[Check]:
+    """One service's trouble must not hide the other checks."""
+    try:
+        yield from group
+    except SyncError as error:
+        yield Check(name, FAIL, str(error), "check the service's own log, then try again")
+
+
+def _show(data: Json) -> None:
+    for check in data["checks"]:
+        status = check["status"]
+        mark = status.upper() if status == FAIL else status
+        prose((f"{mark:<6}{check['name']:<15}", _MARKS[status]), check["detail"])
+        if check["fix"]:
+            prose(" " * 21, ("Fix: ", "bold"), check["fix"])
+    statuses = [check["status"] for check in data["checks"]]
+    line()
+    line(f"{count(statuses.count(FAIL), 'failure')}, {count(statuses.count(WARN), 'warning')}.")

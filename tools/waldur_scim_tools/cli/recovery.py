@@ -1,0 +1,89 @@
+"""The commands that set a stopped or failed stack going again."""
+
+from itertools import groupby
+from typing import Annotated
+
+import typer
+
+from waldur_scim.aws.dispatcher import StackDispatcher
+from waldur_scim.sync import holds, reconciler
+from waldur_scim.sync.state import Control, HoldStatus
+from waldur_scim.sync.store import change_control
+from waldur_scim_tools.cli import report
+from waldur_scim_tools.cli.context import AsJson, Exit, StackName, command
+from waldur_scim_tools.cli.status import follow
+from waldur_scim_tools.cli.terminal import Json, count, line, prose
+
+RunId = Annotated[str, typer.Argument(metavar="RUN", help="The run that `held` names.")]
+
+
+def held(stack: StackName, as_json: AsJson = False) -> None:
+    """List the removals that the brake holds."""
+    with command(stack, as_json) as context:
+        waiting = [hold.as_json() for hold in holds.waiting(context.runtime.store)]
+        data = {"count": len(waiting), "held": waiting}
+        context.finish(data, _show_held, Exit.HELD if waiting else Exit.DONE)
+
+
+def _show_held(data: Json) -> None:
+    if not data["held"]:
+        line("No removals are held.")
+    for run, group in groupby(data["held"], key=lambda hold: hold["run"]):
+        waiting = list(group)
+        for hold in waiting:
+            line((hold["username"], "bold"))
+            report.show_diff({}, hold["remove"])
+        line()
+        line(f"Run {run} holds the removals of {count(len(waiting), 'user')}. Decide with:")
+        line(f"  waldur-scim approve {run}")
+        line(f"  waldur-scim discard {run}")
+
+
+def approve(run: RunId, stack: StackName, as_json: AsJson = False) -> None:
+    """Make a run's held removals, as far as Waldur still calls for them."""
+    with command(stack, as_json) as context:
+        data = follow(context, reconciler.approve(context.runtime, run.strip(), context.person))
+        context.finish(data, report.show_run, report.exit_code(data["counts"], data["state"]))
+
+
+def discard(run: RunId, stack: StackName, as_json: AsJson = False) -> None:
+    """Drop a run's held removals without making them."""
+    with command(stack, as_json) as context:
+        dropped = holds.decide(context.runtime, run.strip(), HoldStatus.DISCARDED, context.person)
+        context.say(
+            f"Discarded the removals of {count(len(dropped), 'user')}. "
+            "Unless Waldur changes, a later run will hold them again.",
+            users=len(dropped),
+        )
+
+
+def redrive(stack: StackName, as_json: AsJson = False) -> None:
+    """Put dead letters back on their queues. Malformed ones stay."""
+    with command(stack, as_json) as context:
+        dispatcher = StackDispatcher(context.stack.names, context.runtime)
+        taken, malformed = dispatcher.redrive(lambda job: dispatcher.send([job]))
+
+        def show(data: Json) -> None:
+            line(f"Queued {count(taken, 'message')} again.")
+            if malformed:
+                prose(
+                    ("Warning: ", "yellow"),
+                    f"left {count(malformed, 'malformed message')}; the sync-batch log has the "
+                    "causes. Fix the sender, then purge the dead-letter queue.",
+                )
+
+        context.finish({"queued": taken, "malformed": malformed}, show)
+
+
+def resume(stack: StackName, as_json: AsJson = False) -> None:
+    """Allow writing again after the SCIM service destroyed values."""
+
+    def lift(control: Control) -> str | None:
+        cause, control.halted = control.halted, None
+        return cause
+
+    with command(stack, as_json) as context:
+        cause = change_control(context.runtime.store, lift)
+        context.say(
+            "Writing is allowed again." if cause else "Writing was not halted.", cause=cause
+        )

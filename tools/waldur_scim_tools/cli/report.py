@@ -1,0 +1,87 @@
+"""Shows changes and runs to a person."""
+
+from collections.abc import Iterable, Mapping
+from itertools import groupby
+
+from waldur_scim.errors import SyncError
+from waldur_scim.sync.jobs import ORPHAN_PREFIX
+from waldur_scim.sync.state import Outcome
+from waldur_scim_tools.cli.context import Exit
+from waldur_scim_tools.cli.terminal import Json, count, line, prose
+
+
+def user_entry(
+    user: str,
+    username: str,
+    outcome: str,
+    add: Mapping[str, str],
+    remove: Mapping[str, str],
+    error: SyncError | None = None,
+) -> Json:
+    return {
+        "user_uuid": None if user.startswith(ORPHAN_PREFIX) else user,
+        "username": username,
+        "outcome": str(outcome),
+        "add": dict(add),
+        "remove": dict(remove),
+        "error": str(error) if error else None,
+    }
+
+
+def in_order(entries: Iterable[Json]) -> list[Json]:
+    return sorted(entries, key=lambda entry: (entry["username"], entry["user_uuid"] or ""))
+
+
+def show_diff(add: Mapping[str, str], remove: Mapping[str, str]) -> None:
+    for sign, style, values in (("-", "red", remove), ("+", "green", add)):
+        for reason, group in groupby(sorted(values, key=values.__getitem__), values.get):
+            for value in group:
+                line((f"  {sign} {value}", style))
+            prose("      ", (str(reason), "dim"))
+
+
+def show_users(entries: Iterable[Json]) -> None:
+    for entry in entries:
+        if entry["outcome"] == Outcome.UNCHANGED:
+            continue
+        held = ("  (removals held)", "yellow") if entry["outcome"] == Outcome.HELD else ""
+        line((entry["username"] or entry["user_uuid"], "bold"), held)
+        show_diff(entry["add"], entry["remove"])
+        if entry["outcome"] == Outcome.NOT_FOUND:
+            prose(("  ? ", "yellow"), "the SCIM service has no user with this name")
+        if entry["error"]:
+            prose(("  ! ", "red"), entry["error"])
+
+
+def totals(counts: Mapping[str, int]) -> str:
+    shown = [f"{n:,} {outcome.replace('_', ' ')}" for outcome, n in counts.items() if n]
+    return ", ".join(shown) or "no user needed a look"
+
+
+def show_notes(data: Json) -> None:
+    for warning in data["warnings"]:
+        prose(("Warning: ", "yellow"), warning)
+    if data["orphans"]:
+        names = ", ".join(data["orphan_names"][:10]) + (", ..." if data["orphans"] > 10 else "")
+        prose(
+            ("Orphans: ", "yellow"),
+            f"values in our namespace on {count(data['orphans'], 'SCIM user')} unknown to Waldur "
+            f"({names}). `sync --all --remove-orphans` removes them.",
+        )
+
+
+def show_run(run: Json) -> None:
+    style = {"completed": "green", "failed": "red", "died": "red"}.get(run["state"], "yellow")
+    prose(
+        "", (run["id"], "bold"), f"  {run['kind']}  ", (run["state"], style), f"  {run['trigger']}"
+    )
+    if run["state"] != "planning" and (any(run["counts"].values()) or not run["error"]):
+        prose("  ", totals({**run["counts"], "pending": run["pending"]}))
+    if run["error"]:
+        prose(("  ! ", "red"), run["error"])
+
+
+def exit_code(counts: Mapping[str, int], state: str = "completed") -> Exit:
+    if counts[Outcome.FAILED] or state in ("failed", "died"):
+        return Exit.FAILED
+    return Exit.HELD if counts[Outcome.HELD] else Exit.DONE

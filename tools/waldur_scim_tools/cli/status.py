@@ -1,0 +1,134 @@
+"""`waldur-scim status` and `waldur-scim history`."""
+
+import time
+from typing import Annotated
+
+import typer
+
+from waldur_scim.aws import queues
+from waldur_scim.clock import iso_time
+from waldur_scim.settings import SETTINGS, SWITCH
+from waldur_scim.sync import holds, runs
+from waldur_scim.sync.state import Outcome
+from waldur_scim.text import as_uuid
+from waldur_scim_tools.cli import report
+from waldur_scim_tools.cli.context import AsJson, Context, Exit, StackName, command
+from waldur_scim_tools.cli.terminal import Json, count, line, prose
+
+_RUNS_SHOWN = 5
+_FAILURES_SHOWN = 10
+
+
+def status(
+    stack: StackName,
+    run: Annotated[str | None, typer.Argument(metavar="[RUN]", help="A run's id.")] = None,
+    wait: Annotated[
+        bool, typer.Option("--follow", help="Wait until the run, or the latest run, has ended.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Show how the stack, or one run, is doing."""
+    with command(stack, as_json) as context:
+        if wait and not run:
+            run = next((latest.id for latest in context.runtime.store.latest_runs(1)), None)
+        if not run:
+            context.finish(overview(context), _show_overview)
+            return
+        data = follow(context, run.strip()) if wait else runs.status(context.runtime, run.strip())
+        code = report.exit_code(data["counts"], data["state"]) if wait else Exit.DONE
+        context.finish(data, _show_one_run, code)
+
+
+def follow(context: Context, run_id: str) -> Json:
+    progress = context.watcher.progress(f"Run {run_id}")
+    pause = 0.2
+    while (run := runs.status(context.runtime, run_id))["state"] in runs.UNDER_WAY:
+        progress(run["queued"] - run["pending"], run["queued"])
+        time.sleep(pause)
+        pause = min(pause * 1.2, 5)
+    return run
+
+
+def overview(context: Context) -> Json:
+    runtime, names = context.runtime, context.stack.names
+    store, control = runtime.store, runtime.store.control()
+    due = store.records(store.due_times()).values()
+    return {
+        "enabled": SETTINGS[SWITCH].parse(runtime.source(False).get(SWITCH)),
+        "halted": control.halted,
+        "reconciled_at": control.reconciled_at and iso_time(control.reconciled_at),
+        "queued": queues.depth(names.role_queue) + queues.depth(names.bulk_queue),
+        "dead_letters": sum(map(queues.depth, (names.role_dead_letters, names.bulk_dead_letters))),
+        "held": len(holds.waiting(store)),
+        "not_found": sorted(r.username for r in due if r.outcome == Outcome.NOT_FOUND),
+        "failing": {r.username or r.user: r.error for r in due if r.outcome == Outcome.FAILED},
+        "runs": [runs.status(runtime, run.id) for run in store.latest_runs(_RUNS_SHOWN)],
+    }
+
+
+def _show_overview(data: Json) -> None:
+    def row(label: str, value: str, alarming: object = False) -> None:
+        prose(f"{label:<21}", (value, "red" if alarming else ""))
+
+    row("Sync", "on" if data["enabled"] else "off", not data["enabled"])
+    if data["halted"]:
+        row("Writing halted", data["halted"], True)
+    row("Last reconciliation", data["reconciled_at"] or "never")
+    row("Queued", count(data["queued"], "message"))
+    row("Dead letters", count(data["dead_letters"], "message"), data["dead_letters"])
+    row("Held removals", count(data["held"], "user"), data["held"])
+    row("Not in SCIM", count(len(data["not_found"]), "user"))
+    row("Failing", count(len(data["failing"]), "user"), data["failing"])
+    for name, error in sorted(data["failing"].items())[:_FAILURES_SHOWN]:
+        prose(("  ! ", "red"), f"{name}: {error}")
+    if data["runs"]:
+        line()
+    for run in data["runs"]:
+        report.show_run(run)
+
+
+def _show_one_run(run: Json) -> None:
+    report.show_run(run)
+    report.show_notes(run)
+
+
+def history(
+    user: Annotated[
+        str, typer.Argument(metavar="USER", help="A username, past or present, or UUID.")
+    ],
+    stack: StackName,
+    as_json: AsJson = False,
+) -> None:
+    """Show what a user gained and lost, when and why."""
+    with command(stack, as_json) as context:
+        store = context.runtime.store
+        users = store.users_once_named(user.strip()) if user.strip() else set()
+        if uuid := as_uuid(user):
+            users.add(uuid)
+        changes = sorted((c for user in users for c in store.history(user)), key=lambda c: c.at)
+        entries = [
+            {
+                "at": iso_time(change.at),
+                "user_uuid": as_uuid(change.user),
+                "username": change.username,
+                "trigger": change.trigger,
+                "run": change.run,
+                "added": change.added,
+                "removed": change.removed,
+            }
+            for change in changes
+        ]
+        context.finish({"changes": entries}, lambda data: _show_history(data, user))
+
+
+def _show_history(data: Json, user: str) -> None:
+    if not data["changes"]:
+        prose("", f"No change is on record for {user}.")
+    for change in data["changes"]:
+        run = f", run {change['run']}" if change["run"] else ""
+        prose(
+            (f"{change['at']}  ", "bold"),
+            change["username"],
+            (f"  {change['trigger']}{run}", "dim"),
+        )
+        report.show_diff(change["added"], change["removed"])

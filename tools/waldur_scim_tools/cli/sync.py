@@ -1,0 +1,142 @@
+"""`waldur-scim sync`."""
+
+from collections import Counter
+from typing import Annotated
+
+import typer
+
+from waldur_scim.errors import InputError, NotConfigured
+from waldur_scim.sync import consumer, holds, reconciler, runs
+from waldur_scim.sync.state import Outcome
+from waldur_scim_tools.cli import report, selection
+from waldur_scim_tools.cli.context import AsJson, Context, Exit, MaybeStack, command, require_user
+from waldur_scim_tools.cli.status import follow
+from waldur_scim_tools.cli.terminal import Json, count, line, prose
+
+_TRIGGER = "command line"
+
+
+def sync(
+    everybody: selection.Everybody = False,
+    recent: selection.Recent = False,
+    users: selection.Users = None,
+    allow_mass_removal: Annotated[
+        bool, typer.Option("--allow-mass-removal", help="Make the removals that the brake holds.")
+    ] = False,
+    remove_orphans: selection.RemoveOrphans = False,
+    stack: MaybeStack = None,
+    as_json: AsJson = False,
+) -> None:
+    """Make the SCIM service match Waldur, and verify it."""
+    selection.check(everybody, recent, users, remove_orphans)
+    with command(stack, as_json) as context:
+        context.runtime.settings(writing=True)
+        if users:
+            data = _sync_users(context, users)
+        elif stack:
+            data = _run_in_stack(context, recent, allow_mass_removal, remove_orphans)
+        else:
+            run = reconciler.reconcile_recent if recent else reconciler.reconcile_everybody
+            run_id = run(
+                context.runtime,
+                _TRIGGER,
+                allow_mass_removal=allow_mass_removal,
+                remove_orphans=remove_orphans,
+            )
+            data = {**runs.status(context.runtime, run_id), "users": _local_entries(context)}
+        context.finish(data, lambda data: _show(data, stack), _exit_code(context, data))
+
+
+def _sync_users(context: Context, names: list[str]) -> Json:
+    with context.reading() as session:
+        users = list(dict.fromkeys(require_user(session, name) for name in names))
+    if context.stack_name:
+        entries = [_sync_user_in_stack(context, user) for user in users]
+    else:
+        consumer.sync_now(context.runtime, users, _TRIGGER)
+        entries = _local_entries(context)
+    counts = Counter(entry["outcome"] for entry in entries)
+    return {"users": entries, "counts": {str(outcome): counts[outcome] for outcome in Outcome}}
+
+
+def _sync_user_in_stack(context: Context, user: str) -> Json:
+    result = _invoke(context, "sync-user", {"user_uuid": user})
+    # The function names the values; the audit trail has their reasons.
+    history = context.runtime.store.history(user)
+    gained = {value: why for change in history for value, why in change.added.items()}
+    lost = {value: why for change in history for value, why in change.removed.items()}
+    add = {value: gained.get(value, "") for value in result["added"]}
+    remove = {value: lost.get(value, "") for value in result["removed"]}
+    return report.user_entry(
+        user, result["username"], result["outcome"], add, remove, result["error"]
+    )
+
+
+def _invoke(context: Context, function: str, event: Json) -> Json:
+    result: Json = context.stack.invoke(function, event)
+    if result.get("outcome") == "skipped":
+        raise NotConfigured(f"{result['reason']}; a changed setting takes up to a minute to apply")
+    return result
+
+
+def _run_in_stack(context: Context, recent: bool, allow_mass_removal: bool, orphans: bool) -> Json:
+    runtime = context.runtime
+    if recent:
+        run_id = _invoke(context, "reconcile", {"mode": "recent"})["id"]
+    else:
+        trigger = f"requested by {context.person}"
+        run_id = reconciler.request_full_run(runtime, trigger, remove_orphans=orphans)
+        joined = runtime.store.run(run_id)
+        if orphans and joined and not joined.remove_orphans:
+            raise InputError(f"run {run_id} is under way without --remove-orphans; wait for it")
+    run = follow(context, run_id)
+    if allow_mass_removal and any(hold.run == run_id for hold in holds.waiting(runtime.store)):
+        run["approval"] = follow(context, reconciler.approve(runtime, run_id, context.person))
+    return run
+
+
+def _local_entries(context: Context) -> list[Json]:
+    entries = {
+        r.user: report.user_entry(r.user, r.username, r.outcome, r.added, r.removed, r.error)
+        for r in context.watcher.seen
+    }
+    for hold in holds.waiting(context.runtime.store):
+        held = report.user_entry(hold.user, hold.username, Outcome.HELD, {}, {})
+        entries.setdefault(hold.user, held)
+    return report.in_order(entries.values())
+
+
+def _exit_code(context: Context, data: Json) -> Exit:
+    store = context.runtime.store
+    control = store.control()
+    # Rows went missing from Waldur's lists. A stack repeats such a run; here nobody would.
+    if not context.stack_name and control.full_wanted_at > control.full_at:
+        return Exit.FAILED
+    code = report.exit_code(data["counts"], data.get("state", "completed"))
+    if code is Exit.HELD and "approval" in data:
+        code = report.exit_code(data["approval"]["counts"], data["approval"]["state"])
+        return code or (Exit.HELD if holds.waiting(store) else Exit.DONE)
+    return code
+
+
+def _show(data: Json, stack: str | None) -> None:
+    if "users" in data:
+        shown = [u for u in data["users"] if u["outcome"] != Outcome.HELD or u["add"]]
+        report.show_users(shown)
+        if any(user["outcome"] != Outcome.UNCHANGED for user in shown):
+            line()
+        if any(data["counts"].values()) or not data.get("error"):
+            prose(("Users: ", "bold"), report.totals(data["counts"]), ".")
+        if data.get("error"):
+            prose(("Stopped: ", "bold red"), data["error"])
+    else:
+        report.show_run(data)
+    if "warnings" in data:
+        report.show_notes(data)
+    if "approval" in data:
+        report.show_run(data["approval"])
+    elif held := data["counts"][Outcome.HELD]:
+        way_out = "`plan` lists them; `sync --allow-mass-removal` makes them."
+        if stack:
+            way_out = "`held` lists them; `approve RUN` makes them."
+        prose(("Brake: ", "yellow"), f"the removals of {count(held, 'user')} are held. {way_out}")
