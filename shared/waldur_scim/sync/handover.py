@@ -7,6 +7,7 @@ from waldur_scim.errors import SyncError
 from waldur_scim.settings import Settings
 from waldur_scim.sync import holds, runs
 from waldur_scim.sync.fingerprint import note_use
+from waldur_scim.sync.follow_up import remember_former_names
 from waldur_scim.sync.jobs import Item, Job
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.state import Control, Outcome, Run
@@ -32,8 +33,10 @@ def carry_out(runtime: Runtime, settings: Settings, run: Run, survey: Survey) ->
 
     def advance(control: Control) -> None:
         control.reconciled_at = runtime.clock.now()
-        if not survey.complete:
+        if not (survey.complete and names_saved):
             return
+        if items and run.id not in control.open_runs:
+            control.open_runs.append(run.id)
         control.watermark = max(control.watermark or 0, run.started_at)
         if survey.everybody:
             control.full_at = max(control.full_at, run.started_at)
@@ -45,6 +48,7 @@ def carry_out(runtime: Runtime, settings: Settings, run: Run, survey: Survey) ->
         items, run.trigger, run.id, scanned_at=survey.started_at, fresh_until=survey.fresh_until
     )
     try:
+        names_saved = remember_former_names(runtime, settings, items)
         runs.queue(runtime, run, job, settings.batch_size)
     except SyncError as error:
         runs.fail(runtime, run, error)

@@ -1,7 +1,8 @@
 """One user's sync under a lease: what is about to change, what did, and what is left to do."""
 
 import logging
-from dataclasses import dataclass, field, replace
+from collections.abc import Container
+from dataclasses import asdict, dataclass, field, replace
 
 from waldur_scim.entitlements.plan import Plan
 from waldur_scim.errors import SyncError
@@ -14,6 +15,12 @@ log = logging.getLogger(__name__)
 
 _HOUR = 3600
 _LONGEST_INTERVAL = 24 * _HOUR
+# A server may apply a PATCH after its sender gave up or died, so an intent is kept this long.
+_LATEST_LANDING = 5 * 60
+
+
+def _take(values: dict[str, str], wanted: Container[str]) -> dict[str, str]:
+    return {value: values.pop(value) for value in list(values) if value in wanted}
 
 
 @dataclass
@@ -23,6 +30,7 @@ class Ledger:
     item: Item
     record: UserRecord
     targets: list[Target] = field(default_factory=list)
+    #: The audit entries, once closed.
     changes: list[Change] = field(default_factory=list)
     error: SyncError | None = None
     #: The spec's name for the step under way.
@@ -33,6 +41,7 @@ class Ledger:
     #: A write may still land.
     uncertain: bool = False
     has_name: bool = False
+    _intended: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         # Until the name has been cleaned up, the record is the only place that remembers it.
@@ -50,17 +59,21 @@ class Ledger:
 
     def intend(self, name: str, plan: Plan) -> bool:
         """Enters a plan before it is sent, so that a crash loses no record. True if it is new."""
-        record, clock = self.record, self.session.runtime.clock
+        record, clock, job = self.record, self.session.runtime.clock, self.job
         if not plan.size:
             return False
-        if name not in record.pending:
-            record.pending[name] = Change(
-                clock.unique_id(), 0, record.user, name, self.job.trigger, self.job.run, {}, {}
-            )
-        change = record.pending[name]
-        if plan.add.keys() <= change.added.keys() and plan.remove.keys() <= change.removed.keys():
+        # A plan can undo an earlier write only if that has landed after all.
+        self._settle(name, added=plan.remove, removed=plan.add)
+        blank = Change(clock.unique_id(), 0, record.user, name, job.trigger, job.run, {}, {})
+        change = record.pending.setdefault(name, blank)
+        known = (
+            plan.add.keys() <= change.added.keys() and plan.remove.keys() <= change.removed.keys()
+        )
+        if known and name in self._intended:
             return False
+        self._intended.add(name)
         change.at = record.due_at = clock.now()
+        change.trigger, change.run = job.trigger, job.run
         change.added |= plan.add
         change.removed |= plan.remove
         record.written[name] = sorted({*record.written.get(name, ()), *plan.add})
@@ -77,19 +90,33 @@ class Ledger:
                 record.pending.pop(name, None)
             return
         held = set(target.account.entitlements)
-        if intent := record.pending.pop(name, None):
-            change = replace(
-                intent,
-                added={value: why for value, why in intent.added.items() if value in held},
-                removed={value: why for value, why in intent.removed.items() if value not in held},
+        if intent := record.pending.get(name):
+            self._settle(
+                name, added=held, removed=intent.removed.keys() - held, cleared=not expected
             )
-            if change.added or change.removed:
-                self.changes.append(change)
-                self._log(change, cleared=not expected)
+            if self.session.runtime.clock.now() > intent.at + _LATEST_LANDING:
+                record.pending.pop(name, None)
         ours = {*record.written.pop(name, ()), *target.goal.written, *expected}
         written = sorted((ours & held) - set(target.goal.spared))
         if written or target.plan().remove:
             record.written[name] = written
+
+    def _settle(
+        self, name: str, *, added: Container[str], removed: Container[str], cleared: bool = False
+    ) -> None:
+        """Makes an audit entry of the pending values that are among these. The rest stay."""
+        intent = self.record.pending.get(name)
+        if intent is None:
+            return
+        change = replace(
+            intent, added=_take(intent.added, added), removed=_take(intent.removed, removed)
+        )
+        if change.added or change.removed:
+            self.record.unfiled.append(asdict(change))
+            self._log(change, cleared=cleared)
+            intent.id = self.session.runtime.clock.unique_id()
+        if not (intent.added or intent.removed):
+            del self.record.pending[name]
 
     def _log(self, change: Change, *, cleared: bool) -> None:
         extra = {**self.context, "added": change.added, "removed": change.removed}
@@ -104,6 +131,7 @@ class Ledger:
 
     def close(self, synced_at: float) -> Result:
         record = self.record
+        self.changes, record.unfiled = [Change(**fields) for fields in record.unfiled], []
         name = record.username or record.user
         added = {value: why for change in self.changes for value, why in change.added.items()}
         removed = {value: why for change in self.changes for value, why in change.removed.items()}
@@ -139,7 +167,10 @@ class Ledger:
 
     def _schedule(self, outcome: Outcome) -> None:
         record, now = self.record, self.session.runtime.clock.now()
-        if outcome is Outcome.FAILED or self.uncertain or (self.deferred and not self.item.held):
+        may_land = self.uncertain or any(
+            t.account and t.name in record.pending for t in self.targets
+        )
+        if outcome is Outcome.FAILED or may_land or (self.deferred and not self.item.held):
             record.due_at = now
         elif self._lacks_account() and self.targets[0].goal.assessment.expected:
             if record.due_at is None or record.due_at <= now:

@@ -48,6 +48,11 @@ def survey_recent(session: Session, started_at: float) -> Survey:
     if len(users) > _MAX_DIRECT_READS:
         raise NeedsFullRun(f"{len(users)} users need a look")
     survey = survey_users(session, users, deleted, started_at)
+    if users:
+        # Lists that a weak token emptied would show users who lack access as in order.
+        waldur.check_rights()
+    if survey.fingerprints_met - {current}:
+        raise NeedsFullRun("login hosts changed during the run")
     survey.fingerprint = current
     losing = holds.newly_losing(survey, open_holds)
     if holds.brake_of(session.settings).may_engage(len(losing)):

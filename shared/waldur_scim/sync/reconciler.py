@@ -5,6 +5,7 @@ import logging
 from waldur_scim.errors import OutOfTime, SyncError
 from waldur_scim.journal import Journal
 from waldur_scim.sync import holds, runs
+from waldur_scim.sync.follow_up import replace_dead_runs
 from waldur_scim.sync.full_survey import survey_everybody
 from waldur_scim.sync.handover import carry_out
 from waldur_scim.sync.jobs import Item, Job
@@ -27,6 +28,7 @@ def reconcile_recent(runtime: Runtime, trigger: str, **options: bool) -> str:
     settings, store = runtime.settings(writing=True), runtime.store
     run = runs.new_run(runtime, "recent", trigger, **options)
     _keep_watermark(runtime, run)
+    replace_dead_runs(runtime)
     try:
         with open_session(runtime, settings, reserve=_time_left(runtime) / 2) as session:
             survey = survey_recent(session, run.started_at)
@@ -39,7 +41,7 @@ def reconcile_recent(runtime: Runtime, trigger: str, **options: bool) -> str:
     carry_out(runtime, settings, run, survey)
     control = store.control()
     if control.full_wanted_at > control.full_at:
-        log.info("The last full run did not finish; taking it up", extra={"trigger": trigger})
+        log.info("An earlier run did not finish; looking at everybody", extra={"trigger": trigger})
         reconcile_everybody(runtime, trigger, **options)
     return run.id
 

@@ -29,7 +29,7 @@ def start_or_join_full_run(runtime: Runtime, trigger: str, **options: bool) -> R
 
     def claim(control: Control) -> Run:
         current = store.run(control.full_run) if control.full_run else None
-        if current and _state(runtime, current, store.reports(current.id)) in UNDER_WAY:
+        if current and state_of(runtime, current, store.reports(current.id)) in UNDER_WAY:
             return current
         # Stored before the pointer, so that whoever joins can read it.
         store.put_run(run)
@@ -60,7 +60,7 @@ def fail(runtime: Runtime, run: Run, error: Exception) -> None:
     runtime.store.put_run(run)
 
 
-def _state(runtime: Runtime, run: Run, reports: Sequence[BatchReport]) -> RunState:
+def state_of(runtime: Runtime, run: Run, reports: Sequence[BatchReport]) -> RunState:
     if run.state not in UNDER_WAY:
         return RunState(run.state)
     if run.state == RunState.SYNCING and sum(report.settled for report in reports) >= run.batches:
@@ -80,7 +80,7 @@ def status(runtime: Runtime, run_id: str) -> dict[str, Any]:
         "id": run.id,
         "kind": run.kind,
         "trigger": run.trigger,
-        "state": str(_state(runtime, run, reports)),
+        "state": str(state_of(runtime, run, reports)),
         "started_at": iso_time(run.started_at),
         "counts": {str(o): run.counts.get(o, 0) + reported[o] for o in Outcome},
         "queued": run.queued,

@@ -38,6 +38,8 @@ class UserRecord:
     written: dict[str, list[str]] = field(default_factory=dict)
     #: Changes saved before their PATCH and not yet seen in the SCIM service, by name.
     pending: dict[str, Change] = field(default_factory=dict)
+    #: The fields of changes that were seen, until the lease's end moves them to the audit trail.
+    unfiled: list[dict[str, Any]] = field(default_factory=list)
     synced_at: float = 0
     outcome: str = ""
     error: str | None = None
@@ -144,6 +146,8 @@ class Control:
     #: Until `full_at` passes this, the hourly run starts a full one.
     full_wanted_at: float = 0
     full_run: str | None = None
+    #: The runs that the watermark has passed and whose batches may not all have reported.
+    open_runs: list[str] = field(default_factory=list)
     #: The invocation that is scanning for the full run, and its deadline.
     planner: str | None = None
     planner_until: float = 0

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from waldur_scim.entitlements.rules import live_roles
 from waldur_scim.errors import SyncError
 from waldur_scim.parallel import in_parallel, isolated
+from waldur_scim.sync.fingerprint import fingerprints_behind
 from waldur_scim.sync.jobs import ORPHAN_PREFIX, Grant
 from waldur_scim.sync.session import Session
 from waldur_scim.sync.state import Outcome
@@ -58,6 +59,8 @@ class Survey:
     entitled: int = 0
     warnings: list[str] = field(default_factory=list)
     fingerprint: str = ""
+    #: The fingerprints that direct reads met, each of which reads the login hosts anew.
+    fingerprints_met: set[str] = field(default_factory=set)
     #: True if it covers every user; a survey of chosen users does not.
     everybody: bool = False
     #: False if rows went missing from Waldur's lists.
@@ -133,7 +136,7 @@ def survey_users(
         finding.former_name, finding.grant = deleted.get(user), None
         return finding
 
-    survey = Survey(started_at)
+    survey = Survey(started_at, fingerprints_met=fingerprints_behind(session, answers.values()))
     threads = session.scim.http.allowance.concurrency
     for finding in in_parallel(look, users, threads, runtime.observer.progress("Reading users")):
         survey.add(finding)

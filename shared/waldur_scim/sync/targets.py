@@ -81,6 +81,8 @@ def find_targets(
     """The user's current account comes first, if Waldur has a name for them."""
     rules, now = session.rules, session.runtime.clock.now()
     is_orphan = user.startswith(ORPHAN_PREFIX)
+    if is_orphan:
+        names = {user.removeprefix(ORPHAN_PREFIX): (), **names}
     targets: list[Target] = []
     username = facts.user.username if facts else ""
     if facts and username:

@@ -4,14 +4,14 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from waldur_scim.entitlements.facts import Facts, Offering
+from waldur_scim.entitlements.facts import Offering
 from waldur_scim.entitlements.plan import Goal, Plan
 from waldur_scim.entitlements.rules import Assessment, Verdict
 from waldur_scim.errors import OutOfTime, ScimError, SyncError, WaldurError
 from waldur_scim.parallel import in_parallel, isolated
 from waldur_scim.scim.resources import Account
 from waldur_scim.sync import holds
-from waldur_scim.sync.fingerprint import fingerprint, note_use
+from waldur_scim.sync.fingerprint import fingerprints_behind, note_use
 from waldur_scim.sync.jobs import ORPHAN_PREFIX, Grant, Item, Job, Result
 from waldur_scim.sync.ledger import Ledger
 from waldur_scim.sync.session import Session
@@ -108,12 +108,7 @@ class _Batch:
                 direct.append(ledger)
         uuids = [d.item.user for d in direct if not d.item.user.startswith(ORPHAN_PREFIX)]
         answers = DirectReader(session.waldur, session.rules).read_settled(uuids)
-        catalogues = {
-            id(a.offerings): a.offerings
-            for a in answers.values()
-            if isinstance(a, Facts) and a.user.active and a.user.roles
-        }
-        for used in {fingerprint(session, offerings) for offerings in catalogues.values()}:
+        for used in sorted(fingerprints_behind(session, answers.values())):
             note_use(self._store, used, until=session.runtime.ends_at)
         self._each(lambda ledger: self._read_scim(ledger, answers.get(ledger.item.user)), direct)
 

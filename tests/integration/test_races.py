@@ -1,0 +1,146 @@
+"""Unlucky timings, each cut down to its essentials. The simulation searches for more."""
+
+import pytest
+
+from waldur_scim.errors import NotConfigured
+from waldur_scim.sync import reconciler
+from waldur_scim_tools.sandbox.centre import HOST, ssh
+from waldur_scim_tools.sandbox.server import Response
+
+
+class Killed(BaseException):
+    pass
+
+
+def crash_before_release(sync, monkeypatch, user):
+    def die(*args, **kwargs):
+        raise Killed
+
+    sync.runtime.ends_at = sync.clock.now() + 60
+    with monkeypatch.context() as patch, pytest.raises(Killed):
+        patch.setattr(sync.store, "release", die)
+        sync.user(user)
+    sync.clock.offset += 61
+    sync.runtime = sync.cold_runtime()
+
+
+def trail(sync, user):
+    return [(list(change.added), list(change.removed)) for change in sync.store.history(user)]
+
+
+def while_reading(centre, user, before_next_request):
+    """Acts just after Waldur has answered for this user."""
+
+    def intercept(request, app):
+        reply = app(request)
+        if user in request.path:
+            before_next_request()
+        return reply
+
+    centre.waldur_server.intercept = intercept
+
+
+def test_a_lost_batch_is_made_up_for(centre, sync):
+    with centre.hours_ago(48):
+        centre.add_member("ada")
+    reconciler.reconcile_everybody(sync.runtime, "full")
+    sync.queue.clear()
+
+    sync.pass_hours(centre, 1)
+    sync.hourly()
+
+    assert centre.scim.entitlements("ada") == [ssh("ada")]
+    for _ in range(2):
+        sync.pass_hours(centre, 1)
+        sync.hourly()
+    assert sync.store.latest_runs(1)[0].kind == "recent"
+    assert sync.store.control().open_runs == []
+
+
+def test_a_deleted_users_name_outlives_the_batch_that_carried_it(centre, sync, monkeypatch):
+    with centre.hours_ago(48):
+        ada = centre.add_member("ada", holds=[ssh("ada")])
+    with centre.hours_ago(1):
+        centre.world.delete_user(ada)
+    reconciler.reconcile_recent(sync.runtime, "hourly")
+    with monkeypatch.context() as patch, pytest.raises(NotConfigured):
+        patch.setenv("SCIM_MEMBERSHIP_SYNC_ENABLED", "false")
+        sync.work()
+
+    sync.pass_hours(centre, 48)
+    sync.hourly()
+
+    assert centre.scim.entitlements("ada") == []
+
+
+def test_an_orphan_is_removed_though_its_batch_was_skipped(centre, sync, monkeypatch):
+    centre.scim.add_user("ghost", [ssh("ghost")])
+    reconciler.reconcile_everybody(sync.runtime, "full", remove_orphans=True)
+    with monkeypatch.context() as patch, pytest.raises(NotConfigured):
+        patch.setenv("SCIM_MEMBERSHIP_SYNC_ENABLED", "false")
+        sync.work()
+
+    sync.pass_hours(centre, 1)
+    sync.hourly()
+
+    assert centre.scim.entitlements("ghost") == []
+
+
+def test_two_crashes_in_a_row_lose_no_audit_entry(centre, sync, monkeypatch):
+    ada = centre.add_member("ada")
+    crash_before_release(sync, monkeypatch, ada)
+    centre.world.revoke(ada, centre.project)
+    crash_before_release(sync, monkeypatch, ada)
+
+    sync.user(ada)
+
+    assert trail(sync, ada) == [([ssh("ada")], []), ([], [ssh("ada")])]
+
+
+def test_a_write_that_lands_after_its_worker_gave_up_is_recorded(centre, sync):
+    ada, delayed = centre.add_member("ada"), []
+
+    def delay_writes(request, app):
+        if request.method != "PATCH":
+            return app(request)
+        delayed.append(request)
+        return Response(504)
+
+    centre.scim_server.intercept = delay_writes
+    assert sync.user(ada).error
+    centre.scim(delayed[0])
+
+    sync.user(ada)
+
+    assert trail(sync, ada) == [([ssh("ada")], [])]
+
+
+def test_a_token_that_weakens_during_the_hourly_reads_hides_no_grant(centre, sync):
+    world = centre.world
+    with centre.hours_ago(1):
+        ada = centre.add_member("ada")
+    while_reading(
+        centre, ada, lambda: world.set_rights(centre.sync_account, staff=False, support=False)
+    )
+    sync.hourly()
+    centre.waldur_server.intercept = None
+
+    sync.pass_hours(centre, 5)
+    world.set_rights(centre.sync_account, staff=False, support=True)
+    sync.hourly()
+
+    assert centre.scim.entitlements("ada") == [ssh("ada")]
+
+
+def test_a_host_that_is_gone_only_during_the_hourly_reads_hides_no_grant(centre, sync):
+    with centre.hours_ago(1.5):
+        ada = centre.add_member("ada")
+    while_reading(centre, ada, lambda: centre.world.set_endpoints(centre.offering, []))
+    sync.hourly()
+    centre.waldur_server.intercept = None
+    centre.world.set_endpoints(centre.offering, [f"ssh://{HOST}"])
+
+    sync.pass_hours(centre, 1)
+    sync.hourly()
+
+    assert centre.scim.entitlements("ada") == [ssh("ada")]
