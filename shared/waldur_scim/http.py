@@ -4,12 +4,14 @@ import functools
 import json
 import logging
 import math
+import re
 import ssl
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from email.utils import parsedate_to_datetime
+from email.utils import mktime_tz, parsedate_tz
 from typing import Any
+from urllib.parse import quote, urlencode
 
 import httpx
 import tenacity
@@ -39,6 +41,9 @@ class Service:
     secret_setting: str
     timeout: float
     media_type: str
+    ca_setting: str = ""
+    #: A reply with one of these keys holds somebody's credential, and is never quoted.
+    secret_keys: tuple[str, ...] = ()
 
 
 @dataclass
@@ -102,6 +107,7 @@ class Http:
         self._service = service
         self._base_url = base_url
         self._secret = secret
+        self._every_secret = [secret]
         self._auth_header = auth_header
         self._reload_secret = network.reload_secret
         # Redirects stay off: one would turn a PATCH into a GET and take the key to another host.
@@ -130,17 +136,26 @@ class Http:
         The reply to a confidential request appears in no log and no error.
         """
 
-        def attempt() -> Reply:
-            secret = self._secret
-            reply = self._send(method, path, params, body, headers or {})
-            if reply.status in (401, 403) and self._secret_was_rotated(secret):
-                reply = self._send(method, path, params, body, headers or {})
+        # Not httpx's own encoding: only form decoders read its "+" as a space.
+        query = urlencode(params or {}, doseq=True, quote_via=quote)
+        url = self._base_url + path + (f"?{query}" if query else "")
+
+        def quoted(reply: Reply, length: int) -> str:
+            secret = any(f'"{key}"' in reply.text for key in self._service.secret_keys)
+            return "(withheld)" if confidential or secret else self._quote(reply.text, length)
+
+        def send() -> Reply:
+            reply = self._send(method, url, body, headers or {})
             if log.isEnabledFor(logging.DEBUG):
-                url = httpx.URL(self._base_url + path, params=params)
-                shown = "(withheld)" if confidential else self._quote(reply.text, 2000)
-                log.debug("%s %s -> %d %s", method, url, reply.status, shown)
+                log.debug("%s %s -> %d %s", method, url, reply.status, quoted(reply, 2000))
+            return reply
+
+        def attempt() -> Reply:
+            secret, reply = self._secret, send()
+            if reply.status in (401, 403) and self._secret_was_rotated(secret):
+                reply = send()
             if reply.status >= 300:
-                raise self._refusal(reply, "" if confidential else self._quote(reply.text, 200))
+                raise self._refusal(reply, "" if confidential else quoted(reply, 200))
             return reply
 
         def may_resend(error: BaseException) -> bool:
@@ -166,14 +181,7 @@ class Http:
         if seconds > 0:
             self.clock.sleep(seconds)
 
-    def _send(
-        self,
-        method: str,
-        path: str,
-        params: Params | None,
-        body: object,
-        headers: Mapping[str, str],
-    ) -> Reply:
+    def _send(self, method: str, url: str, body: object, headers: Mapping[str, str]) -> Reply:
         allowance = self.allowance
         headers = {**headers, **self._auth_header(self._secret)}
         content = None
@@ -185,22 +193,25 @@ class Http:
             timeout = min(self._service.timeout, allowance.deadline - self.clock.now())
             try:
                 with self._client.stream(
-                    method,
-                    self._base_url + path,
-                    params=params,
-                    content=content,
-                    headers=headers,
-                    timeout=timeout,
+                    method, url, content=content, headers=headers, timeout=timeout
                 ) as response:
                     reply = self._read(response)
             except httpx.HTTPError as error:
-                raise self._service.error(
-                    f"{self._service.name} request failed: {type(error).__name__} "
-                    f"({self._quote(str(error), 200)}) at {self._base_url}",
-                    transient=True,
-                ) from error
+                log.debug("%s %s -> %s", method, url, type(error).__name__)
+                raise self._failure(error) from error
             self._pause_if_asked(reply)
         return reply
+
+    def _failure(self, error: httpx.HTTPError) -> ServiceError:
+        service = self._service
+        untrusted = "CERTIFICATE_VERIFY_FAILED" in str(error)
+        advice = f"; check {service.url_setting} and {service.ca_setting}" if untrusted else ""
+        return service.error(
+            f"{service.name} request failed: {type(error).__name__} "
+            f"({self._quote(str(error), 200)}) at {self._base_url}{advice}",
+            transient=not untrusted,
+            stops_run=untrusted,
+        )
 
     def _read(self, response: httpx.Response) -> Reply:
         # httpx times each read alone, so a reply that trickles in needs a limit of its own.
@@ -232,6 +243,8 @@ class Http:
     def _secret_was_rotated(self, refused: str) -> bool:
         if self._reload_secret and self._secret == refused:
             self._secret = self._reload_secret(self._service.secret_setting) or refused
+            if self._secret not in self._every_secret:
+                self._every_secret.append(self._secret)
         return self._secret != refused
 
     def _refusal(self, reply: Reply, detail: str) -> ServiceError:
@@ -250,9 +263,18 @@ class Http:
 
     def _quote(self, text: str, length: int) -> str:
         # Some servers echo the credential that they were sent.
-        for spelling in (self._secret, json.dumps(self._secret)[1:-1]):
-            text = text.replace(spelling, "[secret]")
+        for secret in sorted(self._every_secret, key=len, reverse=True):
+            text = _spellings(secret).sub("[secret]", text)
         return excerpt(text, length)
+
+
+def _spellings(secret: str) -> re.Pattern[str]:
+    """Matches the secret as it is, and as JSON, a URL or HTML would escape it."""
+
+    def escaped(c: str) -> str:
+        return rf"(?:\\{{0,3}}{re.escape(c)}|(?:%|\\{{1,2}}u00){ord(c):02x}|&#?\w{{2,6}};|\+)"
+
+    return re.compile("".join(c if c.isalnum() else escaped(c) for c in secret), re.IGNORECASE)
 
 
 def _out_of_attempts(state: tenacity.RetryCallState) -> bool:
@@ -267,7 +289,9 @@ def _retry_after(header: str, now: float) -> float:
         seconds = float(header)
     except ValueError:
         try:
-            seconds = parsedate_to_datetime(header).timestamp() - now
-        except ValueError:
+            # A date that names no zone is in GMT, which is how this parser reads it.
+            date = parsedate_tz(header)
+            seconds = mktime_tz(date) - now if date else 0
+        except (ValueError, OverflowError):
             return 0
     return min(seconds, 3600) if seconds > 0 else 0
