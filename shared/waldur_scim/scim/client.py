@@ -1,8 +1,10 @@
 """The public client: one request's worth of work per method."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
-from waldur_scim.errors import ScimError, SettingError
+from waldur_scim.errors import OutOfTime, ScimError, SettingError
 from waldur_scim.http import Network
 from waldur_scim.scim import resources
 from waldur_scim.scim.service import ScimService
@@ -14,6 +16,16 @@ def _parsed(setting: str, raw: str) -> Any:
     if not value and SETTINGS[setting].default is None:
         raise SettingError(f"{setting} is not set")
     return value
+
+
+@contextmanager
+def _as_scim_error() -> Iterator[None]:
+    try:
+        yield
+    except OutOfTime as error:
+        # With no deadline here, the only cause is a Retry-After too long to sit out.
+        wait = f"the SCIM service asks for a wait of {error.retry_after:.0f} s"
+        raise ScimError(wait, status=429, transient=True) from None
 
 
 class ScimClient:
@@ -46,13 +58,20 @@ class ScimClient:
         )
 
     def get_user(self, user_id: str) -> dict[str, Any]:
-        found = self._service.lookup(user_id)
-        if found is None:
-            raise ScimError(f"SCIM request failed [404]: no user {user_id!r}", status=404)
-        return dict(found[0])
+        with _as_scim_error():
+            user, from_list = self._find(user_id)
+            # Some servers leave entitlements out of search results.
+            if from_list and not resources.lower_keys(user).get("entitlements"):
+                user = self._service.resource(resources.identity(user).id)
+        return dict(user)
 
     def add_entitlements(self, user_id: str, entitlements: list[str]) -> dict[str, Any]:
-        return self._patch(user_id, resources.patch_body(add=_distinct(entitlements)))
+        """Refuses values with quotes, backslashes or control characters."""
+        values = _distinct(entitlements)
+        for value in values:
+            if not value or not value.isprintable() or {'"', "\\"} & set(value):
+                raise ScimError(f"{value!r} is not granted: some servers could never remove it")
+        return self._patch(user_id, resources.patch_body(add=values))
 
     def remove_entitlements(self, user_id: str, entitlements: list[str]) -> dict[str, Any]:
         return self._patch(user_id, resources.patch_body(remove=_distinct(entitlements)))
@@ -62,7 +81,8 @@ class ScimClient:
         return self._patch(user_id, resources.patch_body(clear=True))
 
     def ping(self) -> None:
-        self._service.ping()
+        with _as_scim_error():
+            self._service.ping()
 
     def close(self) -> None:
         self._service.http.close()
@@ -76,19 +96,30 @@ class ScimClient:
     def _patch(self, name: str, body: dict[str, Any]) -> dict[str, Any]:
         if not body["Operations"]:
             return {}
-        service = self._service
-        by_name = service.last_lookup == "path"
-        try:
-            user_id = name if by_name else self._id_of(name)
-            reply = service.send_patch(user_id, body)
-        except ScimError as error:
-            if not (by_name and error.status == 404 and service.user_lookup == "auto"):
-                raise
-            reply = service.send_patch(self._id_of(name), body)
+        with _as_scim_error():
+            reply = self._send_patch(name, body)
         return reply if isinstance(reply, dict) else {}
 
+    def _send_patch(self, name: str, body: dict[str, Any]) -> Any:
+        service = self._service
+        if service.last_lookup == "filter":
+            return service.send_patch(self._id_of(name), body)
+        try:
+            return service.send_patch(name, body)
+        except ScimError as error:
+            # Servers with opaque ids call a username either unknown or malformed.
+            if error.status not in (400, 404) or (user_id := self._id_of(name)) == name:
+                raise
+        return service.send_patch(user_id, body)
+
+    def _find(self, name: str) -> tuple[Any, bool]:
+        found = self._service.lookup(name)
+        if found is None:
+            raise ScimError(f"SCIM request failed [404]: no user {name!r}", status=404)
+        return found
+
     def _id_of(self, name: str) -> str:
-        return resources.identity(self.get_user(name)).id
+        return resources.identity(self._find(name)[0]).id
 
 
 def _distinct(entitlements: list[str]) -> list[str]:

@@ -31,7 +31,9 @@ def list_accounts(scim: ScimService, journal: Journal, progress: Progress) -> Li
     except ScimError as error:
         if error.stops_run:
             raise
-        scim.check_usable(error)
+        # A key may be good for single users only. Reading them will show whether it is bad.
+        if error.status != 403:
+            scim.check_usable(error)
         log.warning("Listing SCIM users failed: %s", error)
         complete = False
     return Listing(list(walk.accounts.values()), complete, walk.unreadable)

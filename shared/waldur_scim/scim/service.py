@@ -2,14 +2,17 @@
 
 import threading
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, urlsplit
 
 from waldur_scim.errors import ScimError
-from waldur_scim.http import Http, Network, Params, Service
+from waldur_scim.http import Http, Network, Params, Reply, Service
 from waldur_scim.scim import resources
+from waldur_scim.scim.health import DISCOVERY, Health
 from waldur_scim.scim.resources import Account, lower_keys
 
-SERVICE = Service("SCIM", ScimError, "SCIM_API_URL", "SCIM_API_KEY", 10, "application/scim+json")
+SERVICE = Service(
+    "SCIM", ScimError, "SCIM_API_URL", "SCIM_API_KEY", 10, "application/scim+json", "SCIM_CA_BUNDLE"
+)
 _NO_SUCH_FEATURE = (400, 403, 404, 405, 501)
 
 
@@ -36,7 +39,7 @@ class ScimService:
             bearer = auth_scheme == "bearer"
             return {"Authorization": f"Bearer {key}"} if bearer else {"X-API-Key": key}
 
-        has_path = base_path == "/" or url.lower().endswith(base_path.lower())
+        has_path = base_path == "/" or urlsplit(url).path.lower().endswith(base_path.lower())
         base_url = url if has_path else url + base_path
         self.http = Http(SERVICE, base_url, key, auth_header, ca_bundle, network)
         self.user_lookup = user_lookup
@@ -51,13 +54,13 @@ class ScimService:
         self.add_keeps_values = False
         self.unproven_add = threading.Lock()
         self.max_changes = 100
-        self._has_answered = False
+        self._health = Health(self.http)
         self._ids_are_names = False
-        self._refusals_in_a_row = 0
+        self._patch_shows_entitlements = True
         self._features: dict[str, Any] | None = None
 
     def ping(self) -> None:
-        body = self.http.request("GET", "/ServiceProviderConfig").json()
+        body = self.http.request("GET", DISCOVERY).json()
         if not isinstance(body, dict):
             raise ScimError("the SCIM service's reply is not JSON; check SCIM_API_URL")
         self._features = lower_keys(body)
@@ -68,8 +71,7 @@ class ScimService:
             try:
                 self.ping()
             except ScimError as error:
-                if error.stops_run:
-                    raise
+                # A bad key or URL will show in the next request, which cannot be done without.
                 if not error.transient:
                     self._features = {}
         return lower_keys((self._features or {}).get(feature)).get(flag) is True
@@ -78,81 +80,80 @@ class ScimService:
         """The user's resource and whether it came in a list; None if there is no such user."""
         path = _user_path(name)
         other = {"path": "filter", "filter": "path"}[first := self.last_lookup]
-        for way in (first, other) if self.user_lookup == "auto" else (first,):
+        refusals: dict[str, ScimError] = {}
+        ways = (first, other) if self.user_lookup == "auto" else (first,)
+        for way in ways:
             by_filter = way == "filter"
-            found = self.by_filter(name, params) if by_filter else self._by_path(path, name, params)
+            try:
+                found = (
+                    self._search(name, params) if by_filter else self._by_path(path, name, params)
+                )
+            except ScimError as error:
+                if error.status not in self._may_refuse_with(way):
+                    raise
+                refusals[way] = error
+                continue
             if found is not None:
-                self.last_lookup, self._has_answered, self._refusals_in_a_row = way, True, 0
+                self.last_lookup = way
                 self._ids_are_names |= not by_filter
+                self._health.found_user(_user_path(resources.identity(found).id))
                 return found, by_filter
-        self._check_address()
+        if "filter" not in ways or "filter" in refusals:
+            self._confirm_absence(refusals)
         return None
 
+    def _may_refuse_with(self, way: str) -> tuple[int, ...]:
+        if self.user_lookup != "auto":
+            return (404,)
+        # Servers with opaque ids may call a username a malformed id.
+        return _NO_SUCH_FEATURE if way == "filter" else (400, 404)
+
+    def _confirm_absence(self, refusals: dict[str, ScimError]) -> None:
+        """No search said that the user is absent, so the refusals must be seen to mean it."""
+        self._health.check_address()
+        by_path, by_filter = refusals.get("path"), refusals.get("filter")
+        if by_path and by_path.status != 404:
+            raise by_path
+        if not (by_path and by_filter) or by_filter.status == 404 or self._ids_are_names:
+            return
+        if self.last_lookup == "filter" or self._health.has_opaque_ids():
+            raise by_filter
+
     def _by_path(self, path: str, name: str, params: Params | None) -> Any:
-        try:
-            body = self.http.request("GET", path, params).json()
-        except ScimError as error:
-            # Servers with opaque ids may call a username a malformed id.
-            if error.status == 404 or (error.status == 400 and self.user_lookup == "auto"):
-                return None
-            raise
+        body = self.http.request("GET", path, params).json()
         if not resources.identity(body).answers_to(name):
             raise ScimError(f"the SCIM service answered with another user than {name}")
         return body
 
     def by_filter(self, name: str, params: Params | None = None) -> Any:
-        query = {**(params or {}), "filter": f"userName eq {resources.quoted(name)}"}
+        """The user's resource; None if there is none, or the server need not offer a search."""
         try:
-            page = resources.list_page(self.http.request("GET", "/Users", query).json())
+            return self._search(name, params)
         except ScimError as error:
-            optional = self.user_lookup == "auto" and self.last_lookup == "path"
-            if error.status == 404 or (optional and error.status in _NO_SUCH_FEATURE):
-                return None
-            raise
-        self._has_answered = True
+            if error.status not in self._may_refuse_with("filter"):
+                raise
+            return None
+
+    def _search(self, name: str, params: Params | None) -> Any:
+        query = {**(params or {}), "filter": f"userName eq {resources.quoted(name)}"}
+        page = resources.list_page(self.http.request("GET", "/Users", query).json())
         named = [(resources.identity(found).user_name, found) for found in page.resources]
         matches = [found for user_name, found in named if user_name == name] or [
             found for user_name, found in named if user_name.casefold() == name.casefold()
         ]
         if len(matches) > 1:
             raise ScimError(f"{len(matches)} SCIM users have the userName {name}")
-        if not matches and (page.total or 0) > len(named) and not self._ids_are_names:
+        if matches or self._ids_are_names:
+            return matches[0] if matches else None
+        if not all(user_name for user_name, _ in named):
+            raise ScimError("the SCIM service's search results have no userName to check")
+        if page.next_cursor or (page.total or 0) != len(named):
             raise ScimError("the SCIM service ignored the userName filter, so the user is unknown")
-        return matches[0] if matches else None
-
-    def _check_address(self) -> None:
-        """A wrong URL gives 404 for everybody, which must not pass for missing users."""
-        if self._has_answered:
-            return
-        errors = [self._probe("/Users"), self._probe("/ServiceProviderConfig")]
-        if all(error and error.status == 404 for error in errors):
-            raise ScimError(
-                "there is no SCIM service at this address; check SCIM_API_URL and SCIM_BASE_PATH",
-                status=404,
-                stops_run=True,
-            )
-        self._has_answered = True
+        return None
 
     def check_usable(self, failure: ScimError) -> None:
         """After one user failed: stops the run if the cause is the service or the key."""
-        probes = (self._probe(path) for path in ("/Users", "/ServiceProviderConfig"))
-        if failure.transient and all(error and error.transient for error in probes):
-            raise ScimError(f"the SCIM service is down: {failure}", stops_run=True)
-        if failure.status == 403:
-            # Some gateways answer a bad key with 403, and some servers protect single users.
-            self._refusals_in_a_row += 1
-            refused = [error is not None and error.status == 403 for error in probes]
-            if all(refused) or (refused[0] and self._refusals_in_a_row >= 3):
-                raise ScimError(f"{failure}; check SCIM_API_KEY", status=403, stops_run=True)
-
-    def _probe(self, path: str) -> ScimError | None:
-        try:
-            self.http.request("GET", path, {"count": 1} if path == "/Users" else None)
-        except ScimError as error:
-            if error.stops_run:
-                raise
-            return error
-        return None
+        self._health.check_usable(failure)
 
     def find(self, name: str) -> Account | None:
         found = self.lookup(name, self.projection)
@@ -163,12 +164,17 @@ class ScimService:
             self.lists_entitlements = True
         return account._replace(certain=account.certain or self.lists_entitlements is True)
 
+    def resource(self, user_id: str, params: Params | None = None) -> Any:
+        path = _user_path(user_id)
+        body = self.http.request("GET", path, params).json()
+        if resources.identity(body).id != user_id:
+            raise ScimError(f"the SCIM service answered with another user than {user_id}")
+        self._health.found_user(path)
+        return body
+
     def read(self, account: Account) -> Account:
         """The account as it is now."""
-        body = self.http.request("GET", _user_path(account.id), self.projection).json()
-        fresh = resources.account(body)
-        if fresh.id != account.id:
-            raise ScimError(f"the SCIM service answered with another user than {account.id}")
+        fresh = resources.account(self.resource(account.id, self.projection))
         if fresh.entitlements and not (account.certain or account.entitlements):
             self.lists_entitlements = self.lists_entitlements or False
         return fresh
@@ -178,14 +184,17 @@ class ScimService:
         headers = {}
         if self.use_etags and account.version and self.supports("etag"):
             headers["If-Match"] = account.version
-        reply = self.send_patch(account.id, body, self.projection, headers)
+        reply = self._patch(account.id, body, self.projection, headers)
         try:
-            shown = resources.account(reply)
+            shown = resources.account(reply.json())
         except ScimError:
             return None
         # A bare acknowledgement, with an id alone, must not read as "no entitlements".
-        is_user = shown.user_name or shown.entitlements
+        is_user = shown.entitlements or (shown.user_name and self._patch_shows_entitlements)
         return shown if is_user and shown.id == account.id else None
+
+    def distrust_empty_patch_replies(self) -> None:
+        self._patch_shows_entitlements = False
 
     def send_patch(
         self,
@@ -194,8 +203,21 @@ class ScimService:
         params: Params | None = None,
         headers: dict[str, str] | None = None,
     ) -> Any:
+        """The reply's JSON, or None if it is empty."""
+        reply = self._patch(user_id, body, params, headers)
+        if reply.text.strip() and reply.json() is None:
+            raise ScimError("the SCIM service's reply is not JSON; check SCIM_API_URL")
+        return reply.json()
+
+    def _patch(
+        self,
+        user_id: str,
+        body: dict[str, Any],
+        params: Params | None,
+        headers: dict[str, str] | None,
+    ) -> Reply:
         try:
-            reply = self.http.request(
+            return self.http.request(
                 "PATCH", _user_path(user_id), params, body=body, headers=headers
             )
         except ScimError as error:
@@ -207,4 +229,3 @@ class ScimService:
                     stops_run=True,
                 ) from None
             raise
-        return reply.json()

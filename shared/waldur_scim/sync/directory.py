@@ -15,8 +15,8 @@ from waldur_scim.sync.targets import find_account
 _SAMPLE_SIZE = 5
 
 
-def _sample(names: Sequence[str]) -> Sequence[str]:
-    return names[:: max(1, len(names) // _SAMPLE_SIZE)][:_SAMPLE_SIZE]
+def _sample(names: Sequence[str], size: int = _SAMPLE_SIZE) -> Sequence[str]:
+    return names[:: max(1, len(names) // size)][:size]
 
 
 class Directory:
@@ -42,7 +42,10 @@ class Directory:
         self._look_up(sorted(doubtful))
 
         # A server can cut its list short and still report a matching total.
-        self._look_up(_sample([n for n in absent if is_entitled(n)] or absent))
+        # Entitled users are the likeliest to have an account, but it may hide just the leavers.
+        likely = _sample([name for name in absent if is_entitled(name)], _SAMPLE_SIZE - 2)
+        others = [name for name in absent if not is_entitled(name)]
+        self._look_up([*likely, *_sample(others, _SAMPLE_SIZE - len(likely))])
         if self.whole and any(self._accounts.get(name) for name in absent):
             self.whole, self.shortcoming = False, "leaves users out"
         if not self.whole:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from waldur_scim.entitlements.plan import Goal, Plan
 from waldur_scim.errors import ScimError, WritingHalted
@@ -14,6 +14,7 @@ from waldur_scim.sync.store import change_control
 log = logging.getLogger(__name__)
 
 _FRUITLESS_ATTEMPTS = 5
+_MAX_SET_ASIDE = 5
 # Refusals that a changed account, or a smaller PATCH, can explain.
 _WORTH_ANOTHER_LOOK = (400, 409, 412, 413, 422)
 
@@ -32,6 +33,8 @@ class Write:
     unseen: bool = False
     #: A PATCH got no clear answer, so it may still land later.
     uncertain: bool = False
+    #: Values that the service will not change. They must not block the other changes.
+    _set_aside: set[str] = field(default_factory=set)
 
     def plan(self) -> Plan:
         return self.goal.plan(self.account.entitlements).removing_only(self.may_remove)
@@ -50,28 +53,48 @@ class Write:
         self._attempt_until_done()
 
     def _attempt_until_done(self) -> None:
+        errors: list[ScimError] = []
+        while len(errors) < _MAX_SET_ASIDE and (stuck := self._attempt_until_stuck()):
+            piece, error = stuck
+            self._set_aside |= {*piece.add, *piece.remove}
+            errors.append(error)
+        if errors and self.plan().size:
+            raise errors[0]
+
+    def _to_do(self) -> Plan:
+        add, remove = (
+            {value: why for value, why in changes.items() if value not in self._set_aside}
+            for changes in self.plan()
+        )
+        return Plan(add, remove)
+
+    def _attempt_until_stuck(self) -> tuple[Plan, ScimError] | None:
+        """The changes that the service refuses or ignores, if it comes to that."""
         scim, http = self.session.scim, self.session.scim.http
-        limit, fruitless, smallest = scim.max_changes, 0, self.plan().size
-        while (plan := self.plan()).size:
+        limit, fruitless, smallest = scim.max_changes, 0, self._to_do().size
+        while (plan := self._to_do()).size:
             if self.session.halt:
                 raise self.session.halt
             before, piece = self.account, plan.first(min(limit, scim.max_changes))
             refusal = self._attempt(piece)
-            left = self.plan()
+            left = self._to_do()
             if left.size < smallest or not left.size:
                 smallest = left.size
                 continue
             same = set(before.entitlements) == set(self.account.entitlements)
             if refusal and refusal.status in (400, 413, 422) and same:
                 if piece.size == 1:
-                    raise refusal
+                    return piece, refusal
                 limit = (piece.size + 1) // 2
                 continue
             fruitless += 1
             if fruitless == _FRUITLESS_ATTEMPTS:
-                raise refusal or _no_effect(left)
+                if refusal:
+                    raise refusal
+                return piece, _no_effect(left)
             if refusal or same:
                 http.wait(http.clock.backoff(fruitless))
+        return None
 
     def _attempt(self, piece: Plan) -> ScimError | None:
         """One PATCH, then a look at the account. Returns a refusal that may not be final."""
@@ -92,6 +115,8 @@ class Write:
         self.unseen = False
 
         now_held = set(self.account.entitlements)
+        if not (before.certain or before.entitlements) and now_held - piece.add.keys():
+            scim.lists_entitlements = scim.lists_entitlements or False
         added = piece.add.keys() & now_held
         if before.certain and (added or piece.remove.keys() - now_held):
             self._check_losses(piece, kept, kept - now_held)
@@ -105,7 +130,10 @@ class Write:
             held = set(shown.entitlements)
             if kept | piece.add.keys() <= held and held.isdisjoint(piece.remove):
                 return shown
-        return self.session.scim.read(self.account._replace(certain=True))
+        fresh = self.session.scim.read(self.account._replace(certain=True))
+        if shown and fresh.entitlements and not shown.entitlements:
+            self.session.scim.distrust_empty_patch_replies()
+        return fresh
 
     def _check_losses(self, piece: Plan, kept: set[str], lost: set[str]) -> None:
         scim, runtime = self.session.scim, self.session.runtime
