@@ -4,7 +4,8 @@ import bisect
 import functools
 import logging
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 
 from waldur_scim.clock import iso_time, parse_time
 from waldur_scim.errors import InputError, TooManyRows, WaldurError
@@ -12,7 +13,7 @@ from waldur_scim.http import Params
 from waldur_scim.parallel import in_parallel
 from waldur_scim.waldur import events, rows
 from waldur_scim.waldur.client import OFFERING_USERS, RESOURCES, USERS, WaldurClient
-from waldur_scim.waldur.paging import Page, read_page
+from waldur_scim.waldur.paging import PAGE_SIZE, Page, read_page
 from waldur_scim.waldur.rows import Row
 
 log = logging.getLogger(__name__)
@@ -20,6 +21,15 @@ log = logging.getLogger(__name__)
 # Past these, reading everybody is the cheaper way, and TooManyRows says so.
 _MAX_ROWS = 3000
 _MAX_PROJECTS = 200
+
+
+@contextmanager
+def _or_everybody() -> Iterator[None]:
+    """A row that does not say whom it concerns must neither be lost nor stop all the others."""
+    try:
+        yield
+    except WaldurError as error:
+        raise TooManyRows(str(error)) from None
 
 
 def changed_users(
@@ -46,7 +56,10 @@ def changed_users(
         changed = waldur.narrowed(
             offerings, lambda only: waldur.rows(path, {**params, **only}, _MAX_ROWS)
         )
-        return {rows.uuid(r, key) for r in changed if rows.uuid(r, "offering_uuid") in offerings}
+        with _or_everybody():
+            return {
+                rows.uuid(r, key) for r in changed if rows.may_be(r, "offering_uuid", offerings)
+            }
 
     users |= modified_owners(OFFERING_USERS, "user_uuid")
     projects |= modified_owners(RESOURCES, "project_uuid")
@@ -74,11 +87,15 @@ def _events(waldur: WaldurClient, since: float, types: Sequence[str]) -> list[Ro
         "o": "created",
         "field": ("uuid", "created", "event_type", "context"),
     }
-    found = waldur.rows("/events/", params, _MAX_ROWS)
+    return [row for row in waldur.rows("/events/", params, _MAX_ROWS) if not _before(row, since)]
+
+
+def _before(event: Row, since: float) -> bool:
     try:
-        return [row for row in found if parse_time(row.get("created")) >= int(since)]
+        return parse_time(event.get("created")) < int(since)
     except ValueError:
-        raise WaldurError("Waldur sent an event without a time") from None
+        # One look too many does no harm.
+        return False
 
 
 def _subject(event: Row) -> events.Subject | None:
@@ -106,19 +123,29 @@ def users_with_expired_roles(waldur: WaldurClient, since: float, now: float) -> 
     def page(number: int) -> Page:
         return read_page(waldur.http, "/user-permissions/", params, number)
 
-    def expiries(number: int) -> list[float]:
-        times = [rows.expiry(row) or math.inf for row in page(number).rows]
-        if times != sorted(times):
-            raise TooManyRows("Waldur does not sort roles by their expiry")
-        return times or [math.inf]
-
     total, first = page(1)
     if total and not first:
         raise WaldurError("Waldur sent fewer roles than it counted")
-    numbers = range(1, math.ceil(total / len(first)) + 1) if first else range(1, 2)
+    size = len(first)
+    numbers = range(1, math.ceil(total / size) + 1 if total else 2)
+
+    def expiries(number: int) -> list[float]:
+        counted, found = page(number)
+        if len(found) < min(size, counted - (number - 1) * size) or (total and not found):
+            raise TooManyRows("Waldur sent fewer roles than it counted")
+        with _or_everybody():
+            times = [rows.expiry(row) or math.inf for row in found]
+        if len(numbers) > 1 and times != sorted(times):
+            raise TooManyRows("Waldur does not sort roles by their expiry")
+        return times or [math.inf]
+
+    # A smaller page limit, or a short page? The last page adds up only in the first case.
+    rest = total - (numbers[-1] - 1) * size
+    if size < min(total, PAGE_SIZE) and len(page(numbers[-1]).rows) != rest:
+        raise TooManyRows("Waldur sent fewer roles than it counted")
     # Older releases list every role ever revoked; those come first and are jumped over.
     start = 0
-    if expiries(1)[-1] < since:
+    if max(expiries(1)) < since:
         start = bisect.bisect_left(numbers, since, key=lambda number: expiries(number)[-1])
     if start == len(numbers):
         return set()
@@ -126,8 +153,6 @@ def users_with_expired_roles(waldur: WaldurClient, since: float, now: float) -> 
     if number != numbers[-1] and expiries(number)[-1] <= now:
         # Roles that expire together have no fixed order, so paging could skip one.
         raise TooManyRows("the expired roles fill more than one page")
-    return {
-        rows.uuid(row, "user_uuid")
-        for row, expiry in zip(page(number).rows, expiries(number), strict=False)
-        if since <= expiry <= now
-    }
+    timed = zip(page(number).rows, expiries(number), strict=False)
+    with _or_everybody():
+        return {rows.uuid(row, "user_uuid") for row, expiry in timed if since <= expiry <= now}

@@ -7,12 +7,20 @@ from typing import Any, NamedTuple, TypeVar
 from waldur_scim.entitlements.facts import Offering, OfferingUser, Resource, User
 from waldur_scim.errors import WaldurError
 from waldur_scim.http import Http, Network, Params, Service
+from waldur_scim.text import as_uuid
 from waldur_scim.waldur import rows
 from waldur_scim.waldur.paging import MAX_ROWS, read_list
 from waldur_scim.waldur.rows import Row
 
 SERVICE = Service(
-    "Waldur", WaldurError, "WALDUR_API_URL", "WALDUR_API_TOKEN", 30, "application/json"
+    "Waldur",
+    WaldurError,
+    "WALDUR_API_URL",
+    "WALDUR_API_TOKEN",
+    30,
+    "application/json",
+    "WALDUR_CA_BUNDLE",
+    secret_keys=("token", "secret_options"),
 )
 USERS = "/users/"
 OFFERING_USERS = "/marketplace-offering-users/"
@@ -39,6 +47,9 @@ class WaldurClient:
         self.http = Http(SERVICE, f"{base_url}/api", token, _auth_header, ca_bundle, network)
         self._rights_checked_at = -math.inf
         self._takes_offering_lists = True
+        self._has_states = False
+        #: A personal token may be bound to entities, which shortens lists whoever owns it.
+        self.may_be_bound = token.startswith("w_")
 
     def caller(self) -> Caller:
         fields = {"field": ("uuid", "username", "is_staff", "is_support")}
@@ -57,7 +68,14 @@ class WaldurClient:
     def check_rights(self) -> Caller:
         """To any other account Waldur shows short lists, which would read as lost access."""
         self._rights_checked_at = -math.inf
-        caller = self.caller()
+        try:
+            caller = self.caller()
+        except WaldurError as error:
+            # Nobody can be synced without this answer.
+            advice = "; check WALDUR_API_TOKEN" if error.status == 403 else ""
+            raise WaldurError(
+                f"{error}{advice}", status=error.status, transient=error.transient, stops_run=True
+            ) from error
         if not (caller.is_staff or caller.is_support):
             raise WaldurError(
                 "WALDUR_API_TOKEN belongs to an account that is neither staff nor support, "
@@ -70,6 +88,11 @@ class WaldurClient:
     def check_rights_unless_recent(self) -> None:
         """Enough before `user`, whose reply proves the rights again."""
         if self.http.clock.now() - self._rights_checked_at > _RIGHTS_TRUSTED_FOR:
+            self.check_rights()
+
+    def check_usable(self, failure: WaldurError) -> None:
+        """After one read failed: stops the run if the cause is Waldur, its URL or the token."""
+        if not failure.stops_run and (failure.transient or failure.status in (403, 404)):
             self.check_rights()
 
     def user(self, uuid: str) -> User | None:
@@ -111,18 +134,27 @@ class WaldurClient:
         found = map(rows.offering, self.rows("/marketplace-provider-offerings/", params))
         return {offering.uuid: offering for offering in found}
 
-    def offering_users(self, user: str) -> tuple[OfferingUser, ...]:
+    def has_states(self, found: list[Row]) -> bool:
+        """Whether offering users have a state here. Once one had, a row without is broken."""
+        if any("state" in row for row in found):
+            self._has_states = True
+        return self._has_states
+
+    def offering_users(self, user: str, skip: Collection[str] = ()) -> tuple[OfferingUser, ...]:
+        """`skip` holds offerings whose rows do not matter, however broken they are."""
         params: Params = {"user_uuid": user, "o": "created", "field": rows.OFFERING_USER_FIELDS}
         found = self.rows(OFFERING_USERS, params)
-        has_states = any("state" in row for row in found)
-        own = (row for row in found if rows.uuid(row, "user_uuid") == user)
-        return tuple(sorted(rows.offering_user(row, has_states) for row in own))
+        has_states = self.has_states(found)
+        own = (r for r in found if rows.may_be(r, "user_uuid", [user]))
+        kept = [r for r in own if as_uuid(r.get("offering_uuid")) not in skip]
+        return tuple(sorted(rows.offering_user(row, has_states) for row in kept))
 
     def resources(self, project: str, offerings: Collection[str]) -> tuple[Resource, ...]:
         params: Params = {"project_uuid": project, "o": "created", "field": rows.RESOURCE_FIELDS}
         found = self.narrowed(offerings, lambda only: self.rows(RESOURCES, {**params, **only}))
-        own = (row for row in found if rows.uuid(row, "project_uuid") == project)
-        return tuple(sorted({r for r in map(rows.resource, own) if r.offering in offerings}))
+        own = (row for row in found if rows.may_be(row, "project_uuid", [project]))
+        kept = {rows.resource(row) for row in own if rows.may_be(row, "offering_uuid", offerings)}
+        return tuple(sorted(kept))
 
     def members(self, project: str, limit: int = MAX_ROWS) -> list[str]:
         found = self.rows(USERS, {"project_uuid": project, "field": "uuid"}, limit)

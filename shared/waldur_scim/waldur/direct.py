@@ -1,6 +1,7 @@
 """Reads the facts of a few users, one by one."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TypeVar
 
 from waldur_scim.entitlements.facts import Facts, Offering, OfferingUser, Resource, User
 from waldur_scim.entitlements.rules import Rules
@@ -11,6 +12,8 @@ from waldur_scim.waldur.client import WaldurClient
 #: A user's facts, None where Waldur has no such user, or why they could not be read.
 Answer = Facts | SyncError | None
 _PASSES = 4
+Item = TypeVar("Item")
+Value = TypeVar("Value")
 
 
 def ssh_offerings(offerings: Mapping[str, Offering], rules: Rules) -> set[str]:
@@ -41,7 +44,7 @@ def projects_of(user: User) -> list[str]:
     return sorted({role.project for role in user.roles})
 
 
-def _could_have_access(user: User) -> bool:
+def could_have_access(user: User) -> bool:
     return user.active and bool(user.roles)
 
 
@@ -53,10 +56,11 @@ class DirectReader:
         self._rules = rules
         self._thorough = thorough
         self._last_resources: dict[str, tuple[Resource, ...] | SyncError] = {}
+        self._last_entries: dict[str, tuple[OfferingUser, ...] | SyncError] = {}
 
     def read(self, uuids: Sequence[str]) -> dict[str, Answer]:
         """One reading, good for planning."""
-        return self._read(uuids, reuse_resources=False)
+        return self._read(uuids, reuse=False)
 
     def read_settled(self, uuids: Sequence[str]) -> dict[str, Answer]:
         """Facts that two readings in a row agree on, good for writing.
@@ -69,9 +73,9 @@ class DirectReader:
         for repeat in range(_PASSES):
             if not unsettled:
                 return answers
-            # The very last request of a reading needs no repeat: all else is read around it.
+            # With one project, one of the lists needs no repeat; see `_read_access`.
             last_only = repeat == 0 and len(self._last_resources) == 1
-            again = self._read(unsettled, reuse_resources=last_only)
+            again = self._read(unsettled, reuse=last_only)
             unsettled = [
                 uuid
                 for uuid in unsettled
@@ -81,51 +85,71 @@ class DirectReader:
         moving = WaldurError("the user's data in Waldur kept changing while it was read")
         return answers | dict.fromkeys(unsettled, moving)
 
-    def _read(self, uuids: Sequence[str], *, reuse_resources: bool) -> dict[str, Answer]:
+    def _read(self, uuids: Sequence[str], *, reuse: bool) -> dict[str, Answer]:
         if not uuids:
             return {}
-        waldur, threads = self._waldur, self._waldur.http.allowance.concurrency
+        waldur = self._waldur
         waldur.check_rights_unless_recent()
         answers: dict[str, Answer] = {}
         users: list[User] = []
-        found = in_parallel(isolated(waldur.user), uuids, threads)
-        for uuid, user in zip(uuids, found, strict=True):
+        for uuid, user in self._each(waldur.user, uuids).items():
             if not isinstance(user, User):
                 answers[uuid] = user
-            elif self._thorough or _could_have_access(user):
+            elif self._thorough or could_have_access(user):
                 users.append(user)
             else:
                 answers[uuid] = Facts(user, {})
         if users:
-            answers |= self._read_access(users, threads, reuse_resources)
+            answers |= self._read_access(users, reuse)
         return answers
 
-    def _read_access(self, users: list[User], threads: int, reuse: bool) -> dict[str, Answer]:
+    def _read_access(self, users: list[User], reuse: bool) -> dict[str, Answer]:
         waldur = self._waldur
-        offerings = isolated(WaldurClient.offerings)(waldur)
+        [offerings] = self._each(WaldurClient.offerings, [waldur]).values()
         if isinstance(offerings, SyncError):
             return {user.uuid: offerings for user in users}
         wanted = set(offerings) if self._thorough else ssh_offerings(offerings, self._rules)
-        entries = in_parallel(isolated(lambda u: waldur.offering_users(u.uuid)), users, threads)
+        unwanted = offerings.keys() - wanted
 
-        resources = self._last_resources if reuse else {}
+        # The last request of a reading needs no repeat, as all else is read around it. But no
+        # resources is also what a weak token sees; then it is the offering users that cannot
+        # matter.
+        saw_resources = any(self._last_resources.values())
+        resources = self._last_resources if reuse and saw_resources else {}
+        entries = self._last_entries if reuse and not saw_resources else {}
+        uuids = [user.uuid for user in users if user.uuid not in entries]
+        entries |= self._each(lambda uuid: waldur.offering_users(uuid, unwanted), uuids)
         projects = sorted({p for user in users for p in projects_of(user)} - resources.keys())
-        found = in_parallel(isolated(lambda p: waldur.resources(p, wanted)), projects, threads)
-        resources |= zip(projects, found, strict=True)
-        self._last_resources = resources
+        resources |= self._each(lambda project: waldur.resources(project, wanted), projects)
+        self._last_resources, self._last_entries = resources, entries
 
-        return {
-            user.uuid: own
-            if isinstance(own, SyncError)
-            else assemble(
-                user,
-                offerings,
-                [entry for entry in own if entry.offering in wanted],
-                (resources[project] for project in projects_of(user)),
-            )
-            for user, own in zip(users, entries, strict=True)
-        }
+        def answer(user: User) -> Answer:
+            own = entries[user.uuid]
+            if isinstance(own, SyncError):
+                return own
+            if waldur.may_be_bound and any(entry.offering not in offerings for entry in own):
+                return WaldurError(
+                    "Waldur hides an offering on which the user has an account; "
+                    "WALDUR_API_TOKEN must not be bound to any entity"
+                )
+            known = [entry for entry in own if entry.offering in wanted]
+            return assemble(user, offerings, known, (resources[p] for p in projects_of(user)))
+
+        return {user.uuid: answer(user) for user in users}
+
+    def _each(
+        self, read: Callable[[Item], Value], items: Sequence[Item]
+    ) -> dict[Item, Value | SyncError]:
+        def checked(item: Item) -> Value:
+            try:
+                return read(item)
+            except WaldurError as error:
+                self._waldur.check_usable(error)
+                raise
+
+        found = in_parallel(isolated(checked), items, self._waldur.http.allowance.concurrency)
+        return dict(zip(items, found, strict=True))
 
 
 def _took_several_requests(answer: Answer) -> bool:
-    return isinstance(answer, Facts) and _could_have_access(answer.user)
+    return isinstance(answer, Facts) and could_have_access(answer.user)

@@ -29,6 +29,8 @@ class Listing(Generic[T]):
 
 
 def read_page(http: Http, path: str, params: Params, number: int) -> Page:
+    if empty := [name for name, value in params.items() if not value]:
+        raise WaldurError(f"the filter {empty[0]} is empty, so Waldur would send every row")
     # The URL is built here because Waldur's own links can be wrong behind a proxy.
     try:
         reply = http.request("GET", path, {**params, "page_size": PAGE_SIZE, "page": number})

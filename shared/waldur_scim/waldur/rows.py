@@ -1,6 +1,6 @@
 """Turns Waldur's rows into facts. A missing or odd field is an error, never a default."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from sys import intern
 from typing import Any, TypeVar
 
@@ -43,6 +43,12 @@ def uuid(row: object, key: str = "uuid") -> str:
     return intern(value)
 
 
+def may_be(row: Row, key: str, wanted: Collection[str]) -> bool:
+    """False only where the row clearly names something else."""
+    value = as_uuid(row.get(key))
+    return value is None or value in wanted
+
+
 def expiry(row: object) -> float | None:
     text = nullable(row, "expiration_time", str)
     try:
@@ -51,11 +57,21 @@ def expiry(row: object) -> float | None:
         raise _unusable("expiration_time") from None
 
 
+def _on_project(role: Any) -> bool:
+    # Waldur leaves out every key of a scope that no longer exists.
+    named = isinstance(role, dict) and "role_name" in role
+    if named and not role.keys() & {"scope_type", "scope_uuid", "scope_name", "customer_uuid"}:
+        return False
+    if nullable(role, "scope_type", str) is None and role.get("scope_uuid"):
+        raise _unusable("scope_type")
+    return bool(role["scope_type"] == "project")
+
+
 def user(row: Row) -> User:
     roles = [
         Role(uuid(role, "scope_uuid"), intern(str(role.get("scope_name", ""))), expiry(role))
         for role in field(row, "permissions", list)
-        if nullable(role, "scope_type", str) == "project"
+        if _on_project(role)
     ]
     roles.sort(key=lambda role: (role.project, role.expires_at or 0))
     return User(uuid(row), field(row, "username", str), field(row, "is_active", bool), tuple(roles))
@@ -78,6 +94,7 @@ def offering(row: Row) -> Offering:
 
 def offering_user(row: Row, has_states: bool) -> OfferingUser:
     """`has_states` is false for a Waldur from before offering users had a state."""
+    uuid(row, "user_uuid")
     return OfferingUser(
         uuid(row, "offering_uuid"),
         nullable(row, "username", str) or "",
