@@ -144,3 +144,15 @@ def test_a_host_that_is_gone_only_during_the_hourly_reads_hides_no_grant(centre,
     sync.hourly()
 
     assert centre.scim.entitlements("ada") == [ssh("ada")]
+
+
+def test_a_name_that_only_a_failed_attempt_saw_is_cleaned_up(centre, sync):
+    ada = centre.add_member("ada", holds=[ssh("ada")])
+    centre.scim_server.intercept = lambda request, app: Response(503)
+    assert sync.user(ada).error
+    centre.scim_server.intercept = None
+    centre.world.rename_user(ada, "lovelace")
+
+    sync.user(ada)
+
+    assert centre.scim.entitlements("ada") == []

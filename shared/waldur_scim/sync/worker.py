@@ -119,7 +119,7 @@ class _Batch:
             return None
         if record.synced_at > job.scanned_at - _CLOCK_SKEW or record.pending:
             return None
-        return grant if record.written.keys() <= {grant.username} else None
+        return grant if {record.username, *record.written} <= {"", grant.username} else None
 
     def _target_from(self, grant: Grant, ledger: Ledger) -> Target:
         verdicts = [Verdict(Offering("", ""), (v,), None, why) for v, why in grant.expected.items()]
@@ -134,6 +134,9 @@ class _Batch:
         if isinstance(facts, SyncError):
             raise facts
         record = ledger.record
+        if record.username and not (facts and facts.user.username == record.username):
+            # An attempt that failed may have learnt the name without seeing the account.
+            record.written.setdefault(record.username, [])
         names = known_names(record)
         ledger.has_name = bool(facts and facts.user.username)
         record.username = (
