@@ -218,7 +218,10 @@ class Centre:
         self.world.set_plugin_options(offering, options)
 
     def _foreign_edit(self, user, project, offering):
-        name, value = self.world.users[user].username, self._random.choice(_FOREIGN)
+        return self.toggle_foreign_value(self.world.users[user].username)
+
+    def toggle_foreign_value(self, name):
+        value = self._random.choice(_FOREIGN)
         if name in self.account_created_at:
             held = self.scim.entitlements(name)
             edited = [v for v in held if v != value] if value in held else [*held, value]

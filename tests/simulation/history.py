@@ -100,8 +100,10 @@ class History:
         if self._chance(0.5):
             self.scheduler.note("INSTALL over accounts that are in order")
             self._centre.hand_out_deserved_values()
-            self._hourly()
-            self.scheduler.run_for(5)
+            # Only a full sync learns of those whose SCIM account is still to come.
+            everybody = len(self._centre.account_created_at) == len(self._centre.first_names)
+            (self._hourly if everybody else self._daily)()
+            self.scheduler.run_for(20)
         else:
             self.scheduler.note("INSTALL with a first import")
             self._request_full_run()
@@ -119,7 +121,7 @@ class History:
             no_effect=random.choice([0, 0, 0, 0.3, 1]),
             message_loss=random.choice([0, 0.3, 1]),
             message_disorder=random.choice([0, 0.3]),
-            meddling=random.choice([0, 0.01, 0.03]),
+            meddling=random.choice([0, 0.02, 0.08]),
         )
         scheduler.note("EPISODE", replace(scheduler.weather, down=None))
         if self._chance(0.3):

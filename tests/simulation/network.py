@@ -23,6 +23,8 @@ class Transport(httpx.BaseTransport):
         scheduler.counts[f"request: {service}"] += 1
         if scheduler.chance(weather.meddling):
             self._centre.change()
+            # Each change causes more requests, so without this a history could run away.
+            weather.meddling /= 2
         plain = Request.from_target(request.method, target, request.headers, request.content)
         fault = self._choose_fault(service, request.method)
         if fault:
@@ -63,7 +65,7 @@ class Transport(httpx.BaseTransport):
             return "write has no effect"
         # Writes are few and their faults matter most.
         if scheduler.chance(3 * weather.http_error):
-            return scheduler.random.choice([*_FAULTS, "write lands late"])
+            return scheduler.random.choice([*_FAULTS, *3 * ["write lands late"]])
         return None
 
     def _serve(self, service, request):
@@ -75,6 +77,9 @@ class Transport(httpx.BaseTransport):
 
     def _patch(self, request, sender, *, late):
         account = self._centre.scim.users[unquote(request.path.rpartition("/")[2])]
+        if self._scheduler.chance(3 * self._scheduler.weather.meddling):
+            self._scheduler.fault("foreign edit during a write", account.name)
+            self._centre.toggle_foreign_value(account.name)
         before = set(account.entitlements)
         reply = self._centre.scim(request)
         after = set(account.entitlements)

@@ -10,8 +10,10 @@ _SUCCESSES = ("unchanged", "granted", "revoked")
 class Referee:
     def __init__(self, scheduler, centre):
         self._scheduler, self._centre = scheduler, centre
-        #: How often the sync changed each (name, value, direction), and which ones changed late.
-        self._writes, self._late_writes = Counter(), set()
+        #: Which invocations made each change, as (name, value, direction).
+        self._writers = defaultdict(set)
+        #: Changes that landed after their sender gave up. One may repeat a recorded change.
+        self._late_writes = set()
         self._late_write_at = {}
         #: By name, when the latest invocation began that read Waldur and reported success.
         self._synced_from = {}
@@ -42,7 +44,8 @@ class Referee:
             self._late_writes.update(changes)
             self._late_write_at[name] = self._scheduler.time
             return
-        self._writes.update(changes)
+        for change in changes:
+            self._writers[change].add(sender.name)
         if name in self._synced_from and name not in self._centre.changed_hands:
             ever, always = self._deserved_since(name, self._synced_from[name])
             if stale := sorted(set(added) - ever | always.intersection(removed)):
@@ -76,9 +79,10 @@ class Referee:
         return found
 
     def is_untraceable(self, name, surplus):
-        """Waldur keeps no former names, so only values that we wrote lead back to one."""
+        """Waldur keeps no former names, so one that no worker has met cannot be found again."""
         vacated = name in self._centre.renamed_from and name not in self._centre.world.users_by_name
-        return vacated and not any(self._writes[name, value, "added"] for value in surplus)
+        written = any((name, value, "added") in self._writers for value in surplus)
+        return vacated and not written and name not in self._synced_from
 
     def judge_audit(self, entries, brake_users):
         recorded, losers = Counter(), defaultdict(set)
@@ -90,9 +94,11 @@ class Referee:
                         raise Violation("audit", f"{entry} lacks a time, reason or trigger")
             if entry.removed and entry.trigger in ("hourly", "full"):
                 losers[entry.run].add(entry.user)
-        if missing := sorted({*(self._writes - recorded), *(self._late_writes - recorded.keys())}):
+        needed = dict.fromkeys(self._late_writes, 1)
+        needed |= {change: len(writers) for change, writers in self._writers.items()}
+        if missing := sorted(Counter(needed) - recorded):
             raise Violation("audit", f"no entry for {missing}")
-        if invented := sorted(recorded.keys() - self._writes.keys() - self._late_writes):
+        if invented := sorted(recorded.keys() - needed.keys()):
             raise Violation("audit", f"entries for changes that never happened: {invented}")
         for run, users in losers.items():
             if len(users - self.approved) > brake_users:

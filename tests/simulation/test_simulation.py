@@ -1,0 +1,49 @@
+"""The quick set. `python -m tests.simulation` runs as many histories as you like."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.simulation.history import run_history
+
+_ROOT = Path(__file__).parents[2]
+
+
+@pytest.mark.parametrize("first_seed", range(0, 80, 20))
+def test_the_guarantees_hold(first_seed):
+    for seed in range(first_seed, first_seed + 20):
+        verdict = run_history(seed)
+        replay = f"python -m tests.simulation --first-seed {seed} --histories 1"
+        assert verdict.invariant is None, f"{verdict.detail}\nFor the trace: {replay}"
+
+
+@pytest.mark.parametrize(
+    ("safeguard", "invariants"),
+    [
+        ("lease", {"newest view wins", "success is real", "audit"}),
+        ("verification", {"success is real", "convergence"}),
+        ("watermark", {"convergence"}),
+    ],
+)
+def test_it_notices_a_missing_safeguard(safeguard, invariants):
+    verdicts = (run_history(seed, without=safeguard) for seed in range(400))
+    caught = next((verdict for verdict in verdicts if verdict.invariant in invariants), None)
+
+    assert caught, f"every history passed without the {safeguard}"
+    assert run_history(caught.seed).invariant is None
+
+
+def test_a_seed_gives_the_same_history_in_any_process():
+    def trace(hash_seed):
+        command = [sys.executable, "-m", "tests.simulation", "--histories", "5", "--trace"]
+        environment = {**os.environ, "PYTHONHASHSEED": hash_seed}
+        done = subprocess.run(command, cwd=_ROOT, env=environment, capture_output=True, text=True)
+        return done.stdout.partition("histories in")[0]
+
+    first = trace("1")
+
+    assert "PATCH" in first
+    assert first == trace("2")
