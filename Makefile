@@ -3,7 +3,7 @@ BIN := .venv/bin
 SAM := SAM_CLI_TELEMETRY=0 .venv-sam/bin/sam
 PIP_FLAGS := --quiet --disable-pip-version-check
 
-.PHONY: install demo test lint bench simulate validate artifact deploy requirements
+.PHONY: install demo test lint bench simulate validate artifact check-install deploy requirements
 
 install: .venv/installed
 
@@ -42,6 +42,9 @@ validate: .venv-sam/installed
 artifact: .venv-sam/installed
 	$(SAM) build
 	$(PYTHON) infra/check_artifact.py .aws-sam/build
+
+check-install:
+	tests/check_install.sh
 
 deploy: artifact
 	$(SAM) deploy $(ARGS)

@@ -4,6 +4,7 @@ from contextlib import ExitStack
 import pytest
 
 from tests.support.harness import Harness
+from tests.support.local_stack import LocalStack
 from waldur_scim.settings import SETTINGS
 from waldur_scim_tools.sandbox.centre import SCIM_KEY, Centre
 from waldur_scim_tools.sandbox.emulator import aim_at_emulator, running_emulator
@@ -44,3 +45,22 @@ def emulator_log():
 @pytest.fixture
 def sync():
     return Harness()
+
+
+@pytest.fixture
+def deploy_stack(emulator_log):
+    """Deploys infra/template.yaml under a new name, and deletes the stack afterwards."""
+    deployed = []
+
+    def start(settings=None, **parameters):
+        deployed.append(LocalStack(emulator_log, settings or {}, parameters))
+        return deployed[-1]
+
+    yield start
+    for each in deployed:
+        each.delete()
+
+
+@pytest.fixture
+def stack(deploy_stack, centre):
+    return deploy_stack(centre.settings())

@@ -1,0 +1,50 @@
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from urllib.parse import urlsplit
+
+import pytest
+
+from tests.support.command import COMMAND, run
+from waldur_scim_tools.sandbox.centre import ssh
+
+
+def test_the_demo_tells_its_story():
+    steps = json.loads(run("demo", "--json").stdout)["steps"]
+    assert len(steps) == 4
+    assert f"alice holds {ssh('alice')}" in steps[0]["seen"]
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM])
+def test_its_commands_can_be_pasted_and_it_leaves_nothing_behind(tmp_path, ending):
+    environment = {"PATH": os.environ["PATH"], "HOME": str(tmp_path), "TMPDIR": str(tmp_path)}
+    with subprocess.Popen(
+        [COMMAND, "demo", "--keep", "--json"], stdout=subprocess.PIPE, text=True, env=environment
+    ) as demo:
+        try:
+            text = ""
+            while not text.endswith("\n}\n"):
+                text += (line := demo.stdout.readline())
+                assert line, "the demo ended early"
+            commands = json.loads(text)["commands"]
+            if ending == signal.SIGINT:
+                script = ["bash", "-ec", "\n".join(commands)]
+                pasted = subprocess.run(script, env=environment, capture_output=True, text=True)
+                assert pasted.returncode == 0, pasted.stdout + pasted.stderr
+                assert "the offering user is Creating" in pasted.stdout
+        finally:
+            demo.send_signal(ending)
+    assert demo.returncode == 128 + ending
+    endpoint = urlsplit(next(c for c in commands if "ENDPOINT" in c).partition("=")[2])
+    with pytest.raises(ConnectionRefusedError):
+        socket.create_connection((endpoint.hostname, endpoint.port))
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_webhook_imports_only_what_it_uses():
+    heavy = "{'httpx', 'pynamodb', 'tenacity', 'rich', 'typer'}"
+    code = f"import sys, functions.webhook; print(sorted({heavy} & sys.modules.keys()))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"

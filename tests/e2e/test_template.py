@@ -1,0 +1,118 @@
+"""What the template promises, read from the template and from the deployed stack."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+from samtranslator.yaml_helper import yaml_parse
+
+from tests.support.local_stack import eventually
+from waldur_scim.aws.clients import client
+from waldur_scim.aws.names import MAX_RECEIVES
+from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh
+from waldur_scim_tools.sandbox.server import json_response
+
+ROOT = Path(__file__).parents[2]
+TEMPLATE = yaml_parse((ROOT / "infra/template.yaml").read_text())
+
+
+def resources(kind):
+    found = TEMPLATE["Resources"].items()
+    return {name: r.get("Properties", {}) for name, r in found if r["Type"] == f"AWS::{kind}"}
+
+
+def test_each_function_has_its_own_role_and_a_log_group_that_expires():
+    functions, defaults = resources("Serverless::Function"), TEMPLATE["Globals"]["Function"]
+    assert (defaults["Runtime"], defaults["Architectures"]) == ("python3.13", ["arm64"])
+    assert len({str(function["Role"]) for function in functions.values()}) == len(functions) == 5
+    for function in functions.values():
+        group = function["LoggingConfig"]["LogGroup"]["Ref"]
+        assert "RetentionInDays" in resources("Logs::LogGroup")[group]
+
+
+def test_queues_and_tables_are_encrypted_and_recoverable():
+    timeout = TEMPLATE["Globals"]["Function"]["Timeout"]
+    for name, queue in resources("SQS::Queue").items():
+        assert queue["SqsManagedSseEnabled"]
+        if name.endswith("Queue"):
+            assert queue["RedrivePolicy"]["maxReceiveCount"] == MAX_RECEIVES
+            assert queue["VisibilityTimeout"] >= 6 * timeout
+    for table in resources("DynamoDB::Table").values():
+        assert table["SSESpecification"]["SSEEnabled"]
+        assert table["PointInTimeRecoverySpecification"]["PointInTimeRecoveryEnabled"]
+
+
+def test_api_gateway_logs_nothing_that_holds_the_webhooks_secret():
+    api = json.dumps(resources("Serverless::Api"))
+    assert set(re.findall(r"\$context\.([\w.]+)", api)) == {
+        *("requestTime", "requestId", "identity.sourceIp", "httpMethod", "resourcePath", "status")
+    }
+    assert "LoggingLevel" not in api
+    assert "DataTraceEnabled" not in api
+
+
+def test_the_runbook_has_an_entry_for_each_alarm():
+    runbook = (ROOT / "docs/runbook.md").read_text()
+    for alarm in resources("CloudWatch::Alarm").values():
+        name = alarm["AlarmName"]["Fn::Sub"].removeprefix("${AWS::StackName}-")
+        assert re.search(rf"^### .*`{name}`", runbook, re.M), name
+        assert alarm["AlarmActions"] == [{"Ref": "AlarmTopic"}]
+
+
+def test_the_schedules_invoke_the_reconciler(stack, centre):
+    with centre.hours_ago(48):
+        centre.add_member("alice")
+    events, kinds = client("events"), {}
+    for rule in events.list_rules(NamePrefix=f"{stack.name}-")["Rules"]:
+        [target] = events.list_targets_by_rule(Rule=rule["Name"])["Targets"]
+        assert target["Arn"].endswith(f":{stack.name}-reconcile")
+        event = json.loads(target.get("Input") or '{"source": "aws.events", "detail": {}}')
+        kinds[rule["ScheduleExpression"]] = stack.invoke("reconcile", event)["kind"]
+    assert kinds == {"rate(1 hour)": "recent", "cron(30 2 * * ? *)": "full"}
+    stack.drained()
+    assert centre.scim.entitlements("alice") == [ssh("alice")]
+
+
+@pytest.mark.parametrize("subnets", ["", "subnet-1,subnet-2"])
+def test_vpc_placement_is_optional(deploy_stack, subnets):
+    stack = deploy_stack(SubnetIds=subnets, SecurityGroupIds="sg-1" if subnets else "")
+    function = client("lambda").get_function_configuration(
+        FunctionName=stack.names.function("sync-batch")
+    )
+    role = function["Role"].rpartition("/")[2]
+    policies = client("iam").list_attached_role_policies(RoleName=role)["AttachedPolicies"]
+    assert any("VPC" in policy["PolicyName"] for policy in policies) == bool(subnets)
+
+
+def test_every_metric_that_an_alarm_or_the_dashboard_reads_is_emitted(stack, centre):
+    cloudwatch = client("cloudwatch")
+    alarms = cloudwatch.describe_alarms(AlarmNamePrefix=f"{stack.name}-")["MetricAlarms"]
+    read = {
+        (a["Namespace"], a["MetricName"], tuple((d["Name"], d["Value"]) for d in a["Dimensions"]))
+        for a in alarms
+    }
+    dashboard = cloudwatch.get_dashboard(DashboardName=f"{stack.name}-us-east-1")
+    for widget in json.loads(dashboard["DashboardBody"])["widgets"]:
+        read |= {(m[0], m[1], ((m[2], m[3]),)) for m in widget["properties"]["metrics"]}
+    ours = {metric for metric in read if not metric[0].startswith("AWS/")}
+    assert len(ours) == 10
+
+    stack.send({"user_uuid": centre.add_member("joiner")})
+    stack.send({"user_uuid": centre.add_member("leaver", role=False, holds=[ssh("leaver")])})
+    stack.send({"user_uuid": centre.add_member("ghost", holds=None)})
+    stack.drained()
+    stack.hourly()
+
+    def destroy_foreign_values(request, app):
+        if request.method == "PATCH":
+            centre.scim.set_entitlements("victim", [])
+        return app(request)
+
+    centre.scim_server.intercept = destroy_foreign_values
+    victim = centre.add_member("victim", holds=[FOREIGN_VALUE])
+    assert stack.invoke("sync-user", {"user_uuid": victim})["outcome"] == "failed"
+    centre.scim_server.intercept = lambda request, app: json_response(401, {})
+    stack.send({"user_uuid": victim})
+    assert stack.hourly()["state"] == "failed"
+    eventually(lambda: ours <= stack.metrics().keys(), patience=30)

@@ -1,0 +1,142 @@
+"""Mass removal waits for a person."""
+
+import pytest
+
+from tests.support.harness import nonzero
+from waldur_scim.errors import InputError, NotFound
+from waldur_scim.sync import consumer, holds, reconciler
+from waldur_scim.sync.messages import Request
+from waldur_scim.sync.state import HoldStatus
+from waldur_scim_tools.sandbox.centre import ssh
+
+
+def populate(centre, count):
+    with centre.hours_ago(48):
+        return [centre.add_member(f"u{n}", holds=[ssh(f"u{n}")]) for n in range(count)]
+
+
+def revoke(centre, users):
+    for user in users:
+        centre.world.revoke(user, centre.project)
+
+
+def entitled(centre):
+    return sum(bool(user.entitlements) for user in centre.scim.users.values())
+
+
+@pytest.mark.parametrize("kind", ["hourly", "full"])
+@pytest.mark.parametrize(
+    ("total", "leaving", "held"), [(40, 25, 0), (40, 26, 26), (259, 26, 26), (260, 26, 0)]
+)
+def test_removals_are_held_past_both_thresholds_and_grants_proceed(
+    centre, sync, kind, total, leaving, held
+):
+    revoke(centre, populate(centre, total)[:leaving])
+    centre.add_member("newcomer")
+    counts = getattr(sync, kind)()["counts"]
+    assert (counts["held"], counts["revoked"], counts["granted"]) == (held, leaving - held, 1)
+    assert entitled(centre) == total + 1 - (leaving - held)
+    assert sync.metrics["HeldRemovals"] == [held]
+
+
+def test_a_held_user_still_gains_values(centre, sync):
+    populate(centre, 30)
+    centre.world.set_endpoints(centre.offering, ["ssh://new.example.org"])
+    assert sync.full()["counts"]["held"] == 30
+    assert centre.scim.entitlements("u7") == [ssh("u7"), ssh("u7", "new.example.org")]
+
+
+@pytest.fixture
+def held(centre, sync):
+    """30 of 40 users are held. Gives the users and the run."""
+    users = populate(centre, 40)
+    revoke(centre, users[:30])
+    run = sync.full()["id"]
+    sync.pass_hours(centre, 3)
+    return users, run
+
+
+def test_later_runs_neither_forget_them_nor_let_them_trickle_through(centre, sync, held):
+    users, run = held
+    for user in users[:25]:
+        centre.world.grant(user, centre.project)
+    revoke(centre, [users[39]])
+    assert nonzero(sync.hourly()) == {"unchanged": 25, "held": 5, "revoked": 1}
+    sync.pass_hours(centre, 100)
+    sync.full()
+    assert entitled(centre) == 39
+    assert [(hold.run, hold.username) for hold in holds.waiting(sync.store)] == [
+        (run, f"u{n}") for n in range(25, 30)
+    ]
+
+
+def test_a_single_role_change_still_revokes_at_once(centre, sync, held):
+    assert sync.user(held[0][0]).outcome == "revoked"
+    assert len(holds.waiting(sync.store)) == 29
+
+
+def test_approval_covers_that_run_alone_and_is_checked_against_waldur(centre, sync, held):
+    users, run = held
+    with centre.hours_ago(48):
+        others = [centre.add_member(f"v{n}", holds=[ssh(f"v{n}")]) for n in range(26)]
+    revoke(centre, others)
+    assert sync.full()["counts"]["held"] == 56
+    centre.world.grant(users[0], centre.project)
+
+    approval = sync.finish(reconciler.approve(sync.runtime, run, "admin"))
+    assert nonzero(approval) == {"revoked": 29, "unchanged": 1}
+    assert centre.scim.entitlements("u0") == [ssh("u0")]
+    assert sorted(hold.user for hold in sync.store.holds().values()) == sorted(others)
+    with pytest.raises(InputError, match="no held removals"):
+        reconciler.approve(sync.runtime, run, "admin")
+    with pytest.raises(NotFound):
+        reconciler.approve(sync.runtime, "no-such-run", "admin")
+
+
+def test_an_approval_whose_messages_are_lost_is_carried_out_later(centre, sync, held):
+    reconciler.approve(sync.runtime, held[1], "admin")
+    sync.queue.clear()
+    assert nonzero(sync.hourly()) == {"revoked": 30}
+    assert sync.store.holds() == {}
+
+
+def test_discarded_removals_are_not_made_however_few_remain(centre, sync, held):
+    users, run = held
+    holds.decide(sync.runtime, run, HoldStatus.DISCARDED, "admin")
+    assert holds.waiting(sync.store) == []
+    assert sync.metrics["HeldRemovals"][-1] == 0
+    for user in users[1:30]:
+        centre.world.grant(user, centre.project)
+    later = sync.full()
+    assert entitled(centre) == 40
+    assert [(hold.run, hold.username) for hold in holds.waiting(sync.store)] == [
+        (later["id"], "u0")
+    ]
+
+
+def test_deleted_users_of_whom_we_have_no_record_stay_held(centre, sync):
+    for user in populate(centre, 30):
+        centre.world.delete_user(user)
+    run = sync.hourly()["id"]
+    for _ in range(2):
+        sync.pass_hours(centre, 5)
+        assert nonzero(sync.hourly()) == {"held": 30}
+    sync.finish(reconciler.approve(sync.runtime, run, "admin"))
+    assert entitled(centre) == 0
+
+
+def test_resource_events_cannot_slip_a_mass_removal_past_the_brake(centre, sync):
+    world, resources = centre.world, {}
+    with centre.hours_ago(48):
+        for number in range(6):
+            project = world.add_project(f"p{number}")
+            resources[project] = world.add_resource(project, centre.offering)
+            for name in (f"p{number}u{n}" for n in range(10)):
+                world.grant(centre.add_member(name, role=False, holds=[ssh(name)]), project)
+    for project, resource in resources.items():
+        world.set_resource_state(resource, "Erred")
+        event = Request(project=project, offering=centre.offering)
+        consumer.handle_request(sync.runtime, event, last_try=True)
+    assert entitled(centre) == 40
+    assert sync.hourly()["counts"]["held"] == 40
+    assert entitled(centre) == 40

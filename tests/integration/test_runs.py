@@ -1,0 +1,178 @@
+"""Runs tell the truth, and cost what changed."""
+
+import threading
+from collections import Counter
+
+import pytest
+
+from tests.support.harness import nonzero, patches
+from waldur_scim.sync import consumer, reconciler, runs
+from waldur_scim.sync.jobs import Job
+from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, SCIM_KEY, ssh
+from waldur_scim_tools.sandbox.scim_light import LightScim
+from waldur_scim_tools.sandbox.server import json_response
+
+
+def populate(centre, count, *, synced=False, foreign=(FOREIGN_VALUE,)):
+    with centre.hours_ago(48):
+        return [
+            centre.add_member(f"u{n}", holds=[*foreign, *[ssh(f"u{n}")] * synced])
+            for n in range(count)
+        ]
+
+
+def deliver(sync, body, last_try=False):
+    return consumer.handle_job(sync.runtime, Job.decode(body), last_try=last_try)
+
+
+def test_redelivery_retries_only_the_failed_user_and_counts_nobody_twice(centre, sync):
+    populate(centre, 5)
+    centre.scim_server.intercept = lambda request, app: (
+        json_response(400, {}) if request.path.endswith("/u3") else app(request)
+    )
+    run = reconciler.reconcile_everybody(sync.runtime, "full")
+    [message] = sync.queue
+    assert runs.status(sync.runtime, run)["pending"] == 5
+
+    deliver(sync, message)
+    status = runs.status(sync.runtime, run)
+    assert status["state"] == "syncing"
+    assert nonzero(status) == {"unchanged": 3, "granted": 4, "failed": 1}
+
+    centre.scim_server.intercept = None
+    assert [result.username for result in deliver(sync, message)] == ["u3"]
+    assert deliver(sync, message) == []
+    status = runs.status(sync.runtime, run)
+    assert (status["state"], nonzero(status)) == ("completed", {"unchanged": 3, "granted": 5})
+
+
+def test_a_second_request_joins_and_a_dead_run_blocks_nothing(centre, sync):
+    populate(centre, 2)
+    first = reconciler.request_full_run(sync.runtime, "one")
+    assert reconciler.request_full_run(sync.runtime, "two") == first
+    for continuation in sync.continuations:
+        reconciler.plan_full_run(sync.runtime, *continuation)
+    assert len(sync.queue) == 1
+    assert reconciler.request_full_run(sync.runtime, "three") == first
+
+    sync.queue.clear()
+    sync.pass_hours(centre, 1)
+    assert runs.status(sync.runtime, first)["state"] == "died"
+    assert sync.full()["counts"]["granted"] == 2
+
+
+def test_the_hourly_run_takes_up_a_full_run_that_failed(centre, sync):
+    populate(centre, 2)
+    centre.waldur_server.intercept = lambda request, app: json_response(502, {})
+    run = sync.full()
+    assert (run["state"], run["error"]) == ("failed", "Waldur request failed [502]")
+    centre.waldur_server.intercept = None
+    sync.pass_hours(centre, 1)
+    sync.hourly()
+    assert centre.scim.entitlements("u1") == [FOREIGN_VALUE, ssh("u1")]
+
+
+def test_a_full_sync_racing_a_revocation_ends_in_the_revocation(centre, sync):
+    [user] = populate(centre, 1)
+    run = reconciler.reconcile_everybody(sync.runtime, "full")
+    centre.world.revoke(user, centre.project)
+    sync.user(user)
+    sync.finish(run)
+    assert patches(centre) == []
+
+
+def test_a_removal_that_a_scan_found_is_confirmed_by_a_direct_read(centre, sync):
+    [user] = populate(centre, 1, synced=True)
+    centre.world.revoke(user, centre.project)
+    run = reconciler.reconcile_everybody(sync.runtime, "full")
+    centre.world.grant(user, centre.project)
+    assert nonzero(sync.finish(run)) == {"unchanged": 4}
+    assert patches(centre) == []
+
+
+@pytest.mark.parametrize("invocations", [3, 30])
+def test_a_long_scan_continues_without_reading_a_page_twice(open_centre, sync, invocations):
+    centre = open_centre(LightScim(SCIM_KEY, page_cap=1))
+    populate(centre, 20 * invocations, synced=True)
+    centre.scim.set_entitlements("u11", [])
+
+    def take_36_seconds(request, app):
+        sync.clock.offset += 36 if "startIndex" in request.query else 0
+        return app(request)
+
+    centre.scim_server.intercept = take_36_seconds
+    run, hops, schedules = reconciler.request_full_run(sync.runtime, "test"), [], 0
+    while runs.status(sync.runtime, run)["state"] == "planning":
+        sync.runtime = sync.cold_runtime()
+        sync.runtime.ends_at = sync.clock.now() + 900
+        if sync.continuations:
+            hops.append(sync.continuations[0][1])
+            reconciler.plan_full_run(sync.runtime, *sync.continuations.popleft())
+        else:
+            schedules += 1
+            reconciler.reconcile_recent(sync.runtime, "hourly")
+    sync.runtime.ends_at = sync.clock.now() + 60
+    assert nonzero(sync.finish(run)) == {"granted": 1, "unchanged": 20 * invocations + 2}
+    # Lambda would end a chain at about 16, so a long scan waits for the schedule instead.
+    assert 2 <= max(hops) <= 10
+    assert bool(schedules) == (invocations == 30)
+    pages = Counter(
+        r.query["startIndex"][0] for r in centre.scim_server.requests if "startIndex" in r.query
+    )
+    assert sum(pages.values()) - len(pages) <= 4 * (len(hops) + schedules)
+
+
+def test_a_full_sync_of_600_users_in_order_reads_only_pages_and_stores_no_user(centre, sync):
+    populate(centre, 600, synced=True)
+    assert nonzero(sync.full()) == {"unchanged": 603}
+    assert len(centre.scim_server.requests) <= 10
+    assert len(centre.waldur_server.requests) <= 11
+    assert sync.store.records() == {}
+
+    centre.scim_server.requests.clear()
+    centre.waldur_server.requests.clear()
+    sync.pass_hours(centre, 1)
+    assert sync.hourly()["kind"] == "recent"
+    assert centre.scim_server.requests == []
+    assert len(centre.waldur_server.requests) <= 10
+
+
+@pytest.mark.parametrize("opaque_ids", [False, True])
+@pytest.mark.parametrize("foreign", [(), (FOREIGN_VALUE,)])
+def test_a_first_import_costs_about_one_request_a_user(open_centre, sync, opaque_ids, foreign):
+    centre = open_centre(LightScim(SCIM_KEY, opaque_ids=opaque_ids))
+    populate(centre, 200, foreign=foreign)
+    assert sync.full()["counts"]["granted"] == 200
+    assert len(patches(centre)) == 200
+    assert len(centre.scim_server.requests) <= 220
+    assert len(centre.waldur_server.requests) <= 20
+    assert centre.scim_server.connections <= 8
+
+
+def test_the_caps_hold_for_all_invocations_together(centre, sync, monkeypatch):
+    monkeypatch.setenv("SCIM_MAX_CONCURRENCY", "3")
+    monkeypatch.setenv("WALDUR_MAX_CONCURRENCY", "4")
+    users = populate(centre, 48)
+    centre.scim_server.latency = centre.waldur_server.latency = 0.005
+    workers = [
+        threading.Thread(target=consumer.sync_now, args=(sync.cold_runtime(), users[n::6], "test"))
+        for n in range(6)
+    ]
+    for worker in workers:
+        worker.start()
+    for worker in workers:
+        worker.join()
+    assert len(patches(centre)) == 48
+    assert 2 <= centre.scim_server.peak_concurrency <= 3
+    assert 2 <= centre.waldur_server.peak_concurrency <= 4
+
+
+def test_a_429_slows_other_invocations_too(centre, sync):
+    alice, bob = populate(centre, 2)
+    centre.scim_server.intercept = lambda r, app: json_response(429, {}, {"Retry-After": "120"})
+    sync.runtime.ends_at = sync.clock.now() + 60
+    assert sync.user(alice).outcome == "failed"
+    centre.scim_server.intercept = None
+    sync.runtime = sync.cold_runtime()
+    assert sync.user(bob).outcome == "granted"
+    assert max(sync.clock.slept) == pytest.approx(120, abs=30)

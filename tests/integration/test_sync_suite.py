@@ -1,0 +1,167 @@
+"""The spec's sync, through the public tasks, against two independent SCIM servers."""
+
+import json
+import logging
+from contextlib import ExitStack
+
+import httpx
+import pytest
+
+from tests.support.harness import nonzero, patches
+from tests.support.scimmy_server import Scimmy, scimmy_missing
+from waldur_scim import SyncError, tasks
+from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, HOST, SCIM_KEY, ssh
+from waldur_scim_tools.sandbox.scim_real import RealScim
+from waldur_scim_tools.sandbox.server import Response
+
+NEW_HOST = "login2.example.org"
+
+
+class RelayedScimmy(Scimmy):
+    """Puts scimmy behind our server, which counts the requests."""
+
+    def __call__(self, request):
+        headers = {k: v for k, v in request.headers.items() if k not in ("host", "content-length")}
+        reply = self.relay.request(
+            request.method,
+            self.url + request.path,
+            params=request.query,
+            headers=headers,
+            content=request.body,
+        )
+        return Response(reply.status_code, reply.content, {"Content-Type": "application/json"})
+
+
+@pytest.fixture(params=["scim2-server", "scim2-server opaque", "scimmy", "scimmy opaque"])
+def centre(request, open_centre):
+    opaque = request.param.endswith("opaque")
+    with ExitStack() as running:
+        if request.param.startswith("scim2"):
+            scim = RealScim(SCIM_KEY, opaque_ids=opaque)
+        elif reason := scimmy_missing():
+            pytest.skip(reason)
+        else:
+            scim = running.enter_context(RelayedScimmy(SCIM_KEY, opaque_ids=opaque))
+            scim.relay = running.enter_context(httpx.Client())
+        yield open_centre(scim)
+
+
+def operations(centre):
+    return [json.loads(patch.body)["Operations"] for patch in patches(centre)]
+
+
+def test_a_role_is_granted_moved_and_revoked_with_one_patch_each(centre, caplog):
+    caplog.set_level(logging.INFO)
+    alice = centre.add_member("alice", holds=[FOREIGN_VALUE])
+    assert tasks.sync_user_entitlements(alice) == {
+        "user_uuid": alice,
+        "username": "alice",
+        "outcome": "granted",
+        "added": [ssh("alice")],
+        "removed": [],
+        "error": None,
+    }
+    assert tasks.sync_user_entitlements(alice)["outcome"] == "unchanged"
+
+    centre.world.set_endpoints(centre.offering, [f"ssh://{NEW_HOST}"])
+    tasks.sync_user_entitlements(alice)
+    assert centre.scim.entitlements("alice") == [FOREIGN_VALUE, ssh("alice", NEW_HOST)]
+
+    centre.world.revoke(alice, centre.project)
+    assert tasks.sync_user_entitlements(alice)["removed"] == [ssh("alice", NEW_HOST)]
+    assert centre.scim.entitlements("alice") == [FOREIGN_VALUE]
+
+    def add(value):
+        return {"op": "add", "path": "entitlements", "value": [{"value": value}]}
+
+    def remove(value):
+        return {"op": "remove", "path": f'entitlements[value eq "{value}"]'}
+
+    assert operations(centre) == [
+        [add(ssh("alice"))],
+        [remove(ssh("alice")), add(ssh("alice", NEW_HOST))],
+        [remove(ssh("alice", NEW_HOST))],
+    ]
+    logged = [r for r in caplog.records if r.name.startswith("waldur_scim")]
+    assert [record.getMessage() for record in logged] == [
+        "SCIM add 1 entitlements for user alice",
+        "SCIM remove 1 stale entitlements for user alice",
+        "SCIM add 1 entitlements for user alice",
+        "SCIM clear all entitlements for user alice",
+    ]
+    assert {(record.user, record.trigger) for record in logged} == {(alice, "direct")}
+
+
+def test_two_offerings_go_in_one_add_and_odd_names_survive(centre):
+    name = "åsa+hpc@example.org"
+    user, world = centre.add_member(name), centre.world
+    gpu = world.add_offering("GPU", [f"ssh://{NEW_HOST}:22"])
+    world.add_resource(centre.project, gpu)
+    world.set_offering_user(user, gpu, "asa")
+    tasks.sync_user_entitlements(user)
+    both = {ssh(name, HOST), f"urn:ietf:dev:res:{NEW_HOST}:asa:act:ssh"}
+    assert set(centre.scim.entitlements(name)) == both
+    assert [len(patch) for patch in operations(centre)] == [1]
+
+    world.set_active(user, False)
+    assert tasks.sync_user_entitlements(user)["outcome"] == "revoked"
+    assert centre.scim.entitlements(name) == []
+
+
+def test_scope_all_clears_everything_as_the_spec_does(centre, monkeypatch):
+    monkeypatch.setenv("SCIM_ENTITLEMENT_SCOPE", "all")
+    leaver = centre.add_member("leaver", role=False, holds=[FOREIGN_VALUE, ssh("leaver")])
+    member = centre.add_member("member", holds=[FOREIGN_VALUE])
+    tasks.sync_user_entitlements(leaver)
+    assert operations(centre) == [[{"op": "remove", "path": "entitlements"}]]
+    tasks.sync_user_entitlements(member)
+    assert centre.scim.entitlements("leaver") == []
+    assert centre.scim.entitlements("member") == [ssh("member")]
+
+
+def test_a_user_missing_from_scim_is_a_warning_and_blocks_nobody(centre, caplog):
+    users = [centre.add_member("ghost", holds=None), centre.add_member("bob")]
+    results = tasks.sync_user_batch_entitlements(users)["results"]
+    assert [result["outcome"] for result in results] == ["not_found", "granted"]
+    [warning] = [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
+    assert warning.startswith("SCIM get_user failed for ghost: SCIM request failed [404]")
+    assert {request.method for request in centre.scim_server.requests} == {"GET", "PATCH"}
+    with pytest.raises(SyncError, match="not a UUID"):
+        tasks.sync_user_entitlements("bob")
+
+
+def test_the_hourly_and_the_full_task(centre):
+    with centre.hours_ago(3):
+        for number in range(22):
+            centre.add_member(f"old{number}", holds=[FOREIGN_VALUE])
+        centre.add_member("roleless", role=False, holds=[ssh("roleless")])
+        inactive = centre.add_member("inactive", holds=[ssh("inactive")])
+        centre.world.set_active(inactive, False)
+    with centre.hours_ago(1):
+        centre.add_member("new")
+
+    assert nonzero(tasks.sync_recent_entitlements()) == {"granted": 1}
+    run = tasks.sync_all_entitlements()
+    assert (run["state"], run["warnings"]) == ("completed", [])
+    assert nonzero(run) == {"granted": 22, "revoked": 2, "unchanged": 4}
+    assert centre.scim.entitlements("old21") == [FOREIGN_VALUE, ssh("old21")]
+    assert centre.scim.entitlements("roleless") == centre.scim.entitlements("inactive") == []
+    assert nonzero(tasks.sync_all_entitlements()) == {"unchanged": 28}
+    assert len(patches(centre)) == 25
+
+
+@pytest.mark.parametrize("revoking", [False, True])
+def test_one_role_change_costs_one_patch_three_scim_and_eight_waldur_requests(
+    centre, sync, revoking
+):
+    costs = []
+    for name in ("cold", "warm"):
+        user = centre.add_member(name, role=not revoking, holds=[ssh(name)] * revoking)
+        centre.scim_server.requests.clear()
+        centre.waldur_server.requests.clear()
+        assert sync.user(user).outcome == ("revoked" if revoking else "granted")
+        assert len(patches(centre)) == 1
+        costs.append((len(centre.scim_server.requests), len(centre.waldur_server.requests)))
+    (cold_scim, cold_waldur), (warm_scim, warm_waldur) = costs
+    assert warm_scim == 2 <= cold_scim <= 3
+    assert warm_waldur < cold_waldur <= 8

@@ -1,0 +1,70 @@
+"""A centre of a given size, put into each state that is measured, and checked afterwards."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, Centre, ScimApp, ssh
+
+LATENCY = 0.020
+CAPS = {"SCIM_MAX_CONCURRENCY": "8", "WALDUR_MAX_CONCURRENCY": "4"}
+_USERS_PER_PROJECT = 10
+# Every 200th user has no role. With the next one, they are the 1% who change.
+_STRIDE = 200
+
+
+class Cost(NamedTuple):
+    seconds: float
+    scim: int
+    waldur: int
+    patches: int
+
+
+class Population:
+    def __init__(self, scim: ScimApp, size: int) -> None:
+        self.centre = centre = Centre(scim)
+        self.expected: dict[str, set[str]] = {}
+        world = centre.world
+        with centre.hours_ago(48):
+            for number in range(size):
+                if number % _USERS_PER_PROJECT == 0:
+                    project = world.add_project(f"project{number}")
+                    world.add_resource(project, centre.offering)
+                name = f"user{number}"
+                user = centre.add_member(name, role=False)
+                if number % _STRIDE:
+                    world.grant(user, project)
+                self.expected[name] = {ssh(name)} if number % _STRIDE else set()
+        centre.waldur_server.latency = centre.scim_server.latency = LATENCY
+
+    def settings(self) -> dict[str, str]:
+        return {**self.centre.settings(), **CAPS, "LOG_LEVEL": "WARNING"}
+
+    def prepare(self, state: str) -> None:
+        """The states are "in step", "1% changed" and "empty"."""
+        for number, (name, values) in enumerate(self.expected.items()):
+            if state == "empty":
+                values = set()
+            elif state == "1% changed" and number % _STRIDE < 2:
+                values = {ssh(name)} - values
+            self.centre.scim.set_entitlements(name, [FOREIGN_VALUE, *values])
+
+    def measure(self, state: str, work: Callable[[], float | None]) -> Cost:
+        """`work` may return its own seconds. The result must be right, or nothing is reported."""
+        self.prepare(state)
+        cost = self.count(work)
+        for name, values in self.expected.items():
+            if set(self.centre.scim.entitlements(name)) != {FOREIGN_VALUE, *values}:
+                raise SystemExit(f"{name} is wrong after the sync from the state '{state}'")
+        if self.centre.scim_server.peak_concurrency > int(CAPS["SCIM_MAX_CONCURRENCY"]):
+            raise SystemExit("the sync passed SCIM_MAX_CONCURRENCY")
+        return cost
+
+    def count(self, work: Callable[[], float | None]) -> Cost:
+        scim, waldur = self.centre.scim_server.requests, self.centre.waldur_server.requests
+        scim.clear()
+        waldur.clear()
+        started = time.perf_counter()
+        seconds = work() or time.perf_counter() - started
+        patches = sum(request.method == "PATCH" for request in scim)
+        return Cost(seconds, len(scim), len(waldur), patches)

@@ -1,0 +1,155 @@
+"""The benchmark's tables, a row at a time."""
+
+import functools
+from collections.abc import Callable, Iterator
+
+from waldur_scim import tasks
+from waldur_scim_tools.bench import baseline
+from waldur_scim_tools.bench.isolation import HANDLER_LIBRARIES, apart, cold_start
+from waldur_scim_tools.bench.on_stack import OnStack, dynamodb_relay
+from waldur_scim_tools.bench.population import Cost, Population
+from waldur_scim_tools.sandbox.centre import SCIM_KEY
+from waldur_scim_tools.sandbox.scim_light import LightScim
+from waldur_scim_tools.sandbox.scim_real import RealScim
+
+ALL = ("in_process", "local_stack", "scale", "cold_starts", "scim2_server")
+# For each state: its title, the least speed-up, and the most SCIM requests for each user.
+_FULL_SYNCS = {
+    "in step": ("Full sync, nothing changed", 10, 0.01),
+    "1% changed": ("Full sync, 1% changed", 5, 0.04),
+    "empty": ("First import", 1, 1.1),
+}
+
+
+def _row(*cells: object) -> str:
+    return "| " + " | ".join(f"{c:,}" if isinstance(c, int) else str(c) for c in cells) + " |"
+
+
+def _head(title: str, *columns: str) -> Iterator[str]:
+    yield from (f"### {title}", "", _row(*columns), _row(*["---"] * len(columns)))
+
+
+def _met(condition: bool) -> str:
+    return "yes" if condition else "NO"
+
+
+def _median(measure: Callable[[], Cost]) -> Cost:
+    """Of three, unless one takes so long that noise hardly matters."""
+    costs = [measure()]
+    if costs[0].seconds < 20:
+        costs += [measure(), measure()]
+    return sorted(costs)[len(costs) // 2]
+
+
+def _ours(population: Population, state: str) -> Cost:
+    def work() -> float:
+        return apart(population.settings(), tasks.sync_all_entitlements).seconds
+
+    return _median(lambda: population.measure(state, work))
+
+
+@functools.cache
+def _baseline(population: Population, state: str) -> Cost:
+    def work() -> float:
+        return apart({}, baseline.full_sync, population.settings(), population.expected).seconds
+
+    return population.measure(state, work)
+
+
+def _against_baseline(population: Population, state: str, ours: Cost) -> list[object]:
+    title, speed_up, scim_per_user = _FULL_SYNCS[state]
+    base, most = _baseline(population, state), int(scim_per_user * len(population.expected))
+    ratio = base.seconds / ours.seconds
+    few_enough = ours.scim <= most and (state != "in step" or ours.waldur <= 120)
+    return [
+        *(title, f"{base.seconds:.1f} s", base.scim),
+        *(f"{ours.seconds:.2f} s", ours.scim, ours.waldur, f"{ratio:.1f}x"),
+        f"{speed_up}x, {most:,} SCIM" + (", 120 Waldur" if state == "in step" else ""),
+        _met(ratio >= speed_up and few_enough),
+    ]
+
+
+_COLUMNS = ("Work", "Baseline", "its SCIM", "Ours", "SCIM", "Waldur", "Faster", "Target", "Met")
+
+
+class Bench:
+    def __init__(self, size: int) -> None:
+        self._size = size
+
+    @functools.cached_property
+    def _population(self) -> Population:
+        return Population(LightScim(SCIM_KEY), self._size)
+
+    def in_process(self) -> Iterator[str]:
+        yield from _head(f"{self._size:,} users, in one process", *_COLUMNS)
+        population = self._population
+        with population.centre.serving():
+            for state in _FULL_SYNCS:
+                yield _row(*_against_baseline(population, state, _ours(population, state)))
+
+    def local_stack(self) -> Iterator[str]:
+        yield from _head(f"{self._size:,} users, on the local stack", *_COLUMNS)
+        population, usage = self._population, {}
+        with population.centre.serving(), dynamodb_relay() as relay:
+            stack = OnStack(population, relay, "bench")
+            population.measure("1% changed", stack.full_sync)  # Warms the functions.
+            for state, (title, _, _) in _FULL_SYNCS.items():
+                stack.dynamodb_counts()
+                cost = population.measure(state, stack.full_sync)
+                usage[title] = cost, stack.dynamodb_counts()
+                yield _row(*_against_baseline(population, state, cost))
+
+            usage["Quiet hourly run"] = population.count(stack.hourly), stack.dynamodb_counts()
+            for title, name in (("One role change, cold", "user1"), ("The same, warm", "user2")):
+                population.centre.scim.set_entitlements(name, [])
+                cost = population.count(functools.partial(stack.role_change, name))
+                usage[title] = cost, stack.dynamodb_counts()
+            yield ""
+            columns = ("Time", "SCIM", "of them PATCH", "Waldur", "Writes", "Transacted", "Reads")
+            yield from _head("Requests on the local stack", "Work", *columns)
+            for title, (cost, dynamodb) in usage.items():
+                time = f"{cost.seconds:.2f} s"
+                yield _row(title, time, cost.scim, cost.patches, cost.waldur, *dynamodb)
+
+            population.prepare("empty")
+            seconds = OnStack(population, relay, "import").revocation_during_import()
+            yield ""
+            yield f"A revocation during a first import: {seconds:.1f} s. Met: {_met(seconds <= 5)}."
+
+    def scale(self) -> Iterator[str]:
+        columns = ("Users", "Time", "Times the first", "Peak memory", "SCIM", "Waldur", "Met")
+        yield from _head("Ten times the users, 1% changed", *columns)
+        first = None
+        for size in (self._size, 10 * self._size):
+            cost, megabytes = self._at_size(size)
+            first = first or cost.seconds
+            ratio = cost.seconds / first
+            met = _met(ratio <= 12 and megabytes < 512)
+            time, memory = f"{cost.seconds:.2f} s", f"{megabytes:.0f} MB"
+            yield _row(size, time, f"{ratio:.1f}", memory, cost.scim, cost.waldur, met)
+
+    def _at_size(self, size: int) -> tuple[Cost, float]:
+        population, peaks = Population(LightScim(SCIM_KEY), size), []
+
+        def work() -> float:
+            seconds, megabytes = apart(population.settings(), tasks.sync_all_entitlements)
+            peaks.append(megabytes)
+            return seconds
+
+        with population.centre.serving():
+            return _median(lambda: population.measure("1% changed", work)), max(peaks)
+
+    def cold_starts(self) -> Iterator[str]:
+        yield from _head("Cold starts", "Handler", "Import", "Its libraries", "Ratio", "Met")
+        for handler in HANDLER_LIBRARIES:
+            ours, theirs = cold_start(handler)
+            times = f"{ours * 1000:.0f} ms", f"{theirs * 1000:.0f} ms"
+            yield _row(handler, *times, f"{ours / theirs:.2f}", _met(ours <= 1.3 * theirs))
+
+    def scim2_server(self) -> Iterator[str]:
+        population = Population(RealScim(SCIM_KEY), self._size // 10)
+        title = f"{len(population.expected):,} users on scim2-server, in one process"
+        yield from _head(title, *_COLUMNS[:-2])
+        with population.centre.serving():
+            for state in _FULL_SYNCS:
+                yield _row(*_against_baseline(population, state, _ours(population, state))[:-2])
