@@ -11,7 +11,7 @@ from waldur_scim.waldur.direct import ssh_offerings
 
 LOOKBACK = 2 * 3600
 # A worker may write an older view this long after a run found the user in order.
-_OVERLAP = GRANT_LIFETIME + 5 * 60
+OVERLAP = GRANT_LIFETIME + 5 * 60
 _MAX_DIRECT_READS = 500
 
 
@@ -22,7 +22,7 @@ class NeedsFullRun(Exception):
 def look_back_to(control: Control, now: float) -> float:
     if control.watermark is None:
         return now - LOOKBACK
-    return min(control.watermark - _OVERLAP, now - LOOKBACK)
+    return min(control.watermark - OVERLAP, now - LOOKBACK)
 
 
 def survey_recent(session: Session, started_at: float) -> Survey:

@@ -9,7 +9,7 @@ from waldur_scim.sync.follow_up import replace_dead_runs
 from waldur_scim.sync.full_survey import survey_everybody
 from waldur_scim.sync.handover import carry_out
 from waldur_scim.sync.jobs import Item, Job
-from waldur_scim.sync.recent import NeedsFullRun, look_back_to, survey_recent
+from waldur_scim.sync.recent import OVERLAP, NeedsFullRun, look_back_to, survey_recent
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.session import open_session
 from waldur_scim.sync.state import Control, HoldStatus, Run, RunState
@@ -141,7 +141,7 @@ def _keep_watermark(runtime: Runtime, run: Run) -> float:
     def keep(control: Control) -> float:
         since = look_back_to(control, run.started_at)
         if control.watermark is None:
-            control.watermark = since
+            control.watermark = since + OVERLAP
         return since
 
     return change_control(runtime.store, keep)
