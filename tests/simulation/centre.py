@@ -77,6 +77,15 @@ class Centre:
             project, offering = random.choice(self._projects), random.choice(self._offerings)
         self._focus = user, project, offering
         [action] = random.choices(list(_CHANGES), list(_CHANGES.values()))
+        self._apply(action, user, project, offering)
+
+    def change_a_role_of(self, name):
+        if user := self.world.users_by_name.get(name):
+            held = [p for p in self._projects if user.uuid in self.world.holders(p, "project")]
+            project = self._random.choice(held or self._projects)
+            self._apply(Centre._role, user.uuid, project, self._offerings[0])
+
+    def _apply(self, action, user, project, offering):
         before = self.world.users[user].username
         detail = action(self, user, project, offering)
         kind = action.__name__.strip("_").replace("_", " ")

@@ -122,6 +122,7 @@ class History:
             message_loss=random.choice([0, 0.3, 1]),
             message_disorder=random.choice([0, 0.3]),
             meddling=random.choice([0, 0.02, 0.08]),
+            overtaking=random.choice([0, 0.5]),
         )
         scheduler.note("EPISODE", replace(scheduler.weather, down=None))
         if self._chance(0.3):

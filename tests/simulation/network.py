@@ -30,6 +30,12 @@ class Transport(httpx.BaseTransport):
         if fault:
             scheduler.fault(f"{service} {fault}", request.method, plain.path)
         timeout = request.extensions["timeout"]["read"]
+        if request.method == "PATCH" and scheduler.chance(weather.overtaking):
+            weather.overtaking /= 2
+            # The worst moment for a change: the view behind this write goes stale on the way.
+            scheduler.fault("role change during a write")
+            self._centre.change_a_role_of(self._account(plain).name)
+            scheduler.wait(timeout / 2)
 
         match fault:
             case "429":
@@ -75,8 +81,11 @@ class Transport(httpx.BaseTransport):
         self._scheduler.note(service, request.path, *request.query.get("filter", ()), reply.status)
         return reply
 
+    def _account(self, request):
+        return self._centre.scim.users[unquote(request.path.rpartition("/")[2])]
+
     def _patch(self, request, sender, *, late):
-        account = self._centre.scim.users[unquote(request.path.rpartition("/")[2])]
+        account = self._account(request)
         if self._scheduler.chance(3 * self._scheduler.weather.meddling):
             self._scheduler.fault("foreign edit during a write", account.name)
             self._centre.toggle_foreign_value(account.name)

@@ -12,6 +12,7 @@ from waldur_scim.clock import Clock
 
 START = 1_800_000_000.0
 MINUTE, HOUR, DAY = 60, 3600, 86400
+_MAX_TRACE = 200_000
 
 
 class Crash(BaseException):
@@ -39,6 +40,8 @@ class Weather:
     message_disorder: float = 0
     #: The chance that somebody changes something just as a service is called.
     meddling: float = 0
+    #: The chance that a user's role changes while a PATCH for them is on its way.
+    overtaking: float = 0
     down: set[str] = field(default_factory=set)
 
 
@@ -84,6 +87,8 @@ class Scheduler(Clock):
         while self._agenda and self._agenda[0][0] <= end:
             self.time, _, action = heapq.heappop(self._agenda)
             action()
+            if len(self.trace) > _MAX_TRACE:
+                raise Violation("convergence", "the history does not come to an end")
         self.time = end
 
     def spawn(self, kind, timeout, body):
