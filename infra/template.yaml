@@ -316,7 +316,12 @@ Resources:
                 Action: [logs:CreateLogStream, logs:PutLogEvents]
                 Resource: !GetAtt ReconcileLogs.Arn
               - Effect: Allow
-                Action: [dynamodb:BatchGetItem, dynamodb:Scan, dynamodb:Query, dynamodb:UpdateItem]
+                Action:
+                  - dynamodb:BatchGetItem
+                  - dynamodb:PutItem
+                  - dynamodb:Query
+                  - dynamodb:Scan
+                  - dynamodb:UpdateItem
                 Resource: [!GetAtt UsersTable.Arn, !Sub "${UsersTable.Arn}/index/due"]
               - Effect: Allow
                 Action: sqs:SendMessage

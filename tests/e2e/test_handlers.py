@@ -178,9 +178,11 @@ def test_an_unconfigured_stack_skips_without_errors(deploy_stack, centre):
 
 
 def test_settings_are_cached_but_a_rotated_key_is_picked_up_after_a_401(deploy_stack, centre):
-    stack = deploy_stack(centre.settings(), SettingsCacheSeconds="60")
+    stack = deploy_stack(SettingsCacheSeconds="60")
     alice, bob = centre.add_member("alice"), centre.add_member("bob")
-    stack.invoke("sync-user", {"user_uuid": alice})
+    assert stack.invoke("sync-user", {"user_uuid": alice})["outcome"] == "skipped"
+    stack.set(**centre.settings())
+    assert stack.invoke("sync-user", {"user_uuid": alice})["outcome"] == "granted"
     centre.scim.api_key = "rotated"
     stack.set(SCIM_API_KEY='{"key": "rotated"}')
     centre.scim_server.requests.clear()
@@ -209,3 +211,9 @@ def test_the_webhooks_role_reaches_only_its_own_secret_and_queue(stack):
         secrets.get_secret_value(SecretId=stack.names.secret("SCIM_API_KEY"))
     with pytest.raises(ClientError, match="AccessDenied"):
         session.client("sqs").send_message(QueueUrl=stack.names.bulk_queue, MessageBody="{}")
+
+
+def test_the_hourly_run_cleans_up_after_a_deleted_user_whom_we_never_synced(stack, centre):
+    centre.world.delete_user(centre.add_member("mia", holds=[ssh("mia"), FOREIGN_VALUE]))
+    assert stack.hourly()["counts"]["revoked"] == 1
+    assert centre.scim.entitlements("mia") == [FOREIGN_VALUE]

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.support.harness import nonzero
-from waldur_scim.errors import InputError, NotFound
+from waldur_scim.errors import InputError, NotFound, WaldurError
 from waldur_scim.sync import consumer, holds, reconciler
 from waldur_scim.sync.messages import Request
 from waldur_scim.sync.state import HoldStatus
@@ -140,3 +140,28 @@ def test_resource_events_cannot_slip_a_mass_removal_past_the_brake(centre, sync)
     assert entitled(centre) == 40
     assert sync.hourly()["counts"]["held"] == 40
     assert entitled(centre) == 40
+
+
+def test_a_crash_while_holds_are_stored_lets_none_of_the_rest_through(centre, sync, monkeypatch):
+    revoke(centre, populate(centre, 40)[:30])
+    put_holds = sync.store.put_holds
+
+    def store_25_and_die(new):
+        put_holds(new[:25])
+        raise SystemExit
+
+    with monkeypatch.context() as crash, pytest.raises(SystemExit):
+        crash.setattr(sync.store, "put_holds", store_25_and_die)
+        sync.full()
+    sync.pass_hours(centre, 1)
+    sync.hourly()
+    assert (entitled(centre), len(holds.waiting(sync.store))) == (40, 30)
+    assert not sync.store.control().braking
+
+
+def test_a_resource_event_fails_and_is_not_dropped_when_the_token_has_weakened(centre, sync):
+    sync.user(populate(centre, 1)[0])
+    centre.world.set_rights(centre.sync_account, staff=False, support=False)
+    event = Request(project=centre.project, offering=centre.offering)
+    with pytest.raises(WaldurError, match="neither staff nor support"):
+        consumer.handle_request(sync.runtime, event, last_try=False)

@@ -6,6 +6,7 @@ from collections import Counter
 import pytest
 
 from tests.support.harness import nonzero, patches
+from waldur_scim.aws.names import MAX_RECEIVES
 from waldur_scim.sync import consumer, reconciler, runs
 from waldur_scim.sync.jobs import Job
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, SCIM_KEY, ssh
@@ -176,3 +177,41 @@ def test_a_429_slows_other_invocations_too(centre, sync):
     sync.runtime = sync.cold_runtime()
     assert sync.user(bob).outcome == "granted"
     assert max(sync.clock.slept) == pytest.approx(120, abs=30)
+
+
+def test_an_import_into_a_rate_limited_service_uses_up_no_messages_tries(centre, sync):
+    populate(centre, 400)
+    allowed = Counter()
+
+    def sixty_a_minute(request, app):
+        minute, second = divmod(sync.clock.now(), 60)
+        allowed[minute] += 1
+        if allowed[minute] > 60:
+            return json_response(429, {}, {"Retry-After": str(int(61 - second))})
+        return app(request)
+
+    run = reconciler.reconcile_everybody(sync.runtime, "full")
+    centre.scim_server.intercept, tries = sixty_a_minute, Counter()
+    while sync.queue:
+        tries[message := sync.queue.popleft()] += 1
+        sync.runtime.ends_at = sync.clock.now() + 60
+        if any(result.error for result in deliver(sync, message)):
+            sync.queue.append(message)
+    assert runs.status(sync.runtime, run)["counts"]["granted"] == 400
+    assert max(tries.values()) < MAX_RECEIVES
+
+
+def test_a_scan_is_not_saved_for_later_if_the_token_weakened(centre, sync):
+    populate(centre, 1)
+
+    def weaken_and_stall(request, app):
+        if "resources" in request.path:
+            centre.world.set_rights(centre.sync_account, staff=False, support=False)
+        elif "offering-users" in request.path:
+            sync.clock.offset += 800
+        return app(request)
+
+    centre.waldur_server.intercept = weaken_and_stall
+    sync.runtime.ends_at = sync.clock.now() + 900
+    assert "neither staff nor support" in sync.full()["error"]
+    assert not sync.continuations

@@ -1,15 +1,18 @@
 """DynamoDB, on the template's tables, and the in-memory store behave alike."""
 
+import io
 import json
 import time
 from pathlib import Path
 
 import pytest
+from botocore.awsrequest import AWSResponse
 from pynamodb.exceptions import TransactWriteError
+from urllib3 import HTTPResponse
 
 from tests.support.local_stack import LocalStack
 from waldur_scim.aws.clients import client
-from waldur_scim.aws.models import use_tables
+from waldur_scim.aws.models import connection, use_tables
 from waldur_scim.aws.store import DynamoStore
 from waldur_scim.errors import SyncError
 from waldur_scim.sync.jobs import Grant, Item, Job
@@ -142,3 +145,33 @@ def test_a_later_format_is_refused_and_not_misread(dynamo, names):
     client("dynamodb").put_item(TableName=names.users_table, Item=item)
     with pytest.raises(SyncError, match="format 2, written by a later release"):
         dynamo.records()
+
+
+def test_what_aws_does_under_load_and_the_emulator_never_does(dynamo):
+    """Unprocessed batch items and transaction conflicts, injected below botocore."""
+    conflict = {"__type": "TransactionCanceledException", "Message": "conflict"}
+    faults = {
+        "UpdateItem": [(400, {"__type": "TransactionConflictException"})],
+        "TransactWriteItems": [
+            (400, {**conflict, "CancellationReasons": [{"Code": "TransactionConflict"}]})
+        ],
+        "BatchWriteItem": [(200, None)] * 4,
+    }
+
+    def answer(request, event_name, **_):
+        if left := faults.get(event_name.rpartition(".")[2]):
+            status, body = left.pop()
+            body = body or {"UnprocessedItems": json.loads(request.body)["RequestItems"]}
+            raw = HTTPResponse(io.BytesIO(json.dumps(body).encode()), preload_content=False)
+            return AWSResponse(request.url, status, {}, raw)
+        return None
+
+    events = connection().client.meta.events
+    events.register("before-send.dynamodb", answer)
+    try:
+        dynamo.release([dynamo.lease("u", "one", 0, 60)], "one", [change()], LATER)
+        dynamo.put_holds([Hold("u", "alice", "r", 1, {})])
+    finally:
+        events.unregister("before-send.dynamodb", answer)
+    assert not any(faults.values())
+    assert (dynamo.history("u"), list(dynamo.holds())) == ([change()], ["u"])

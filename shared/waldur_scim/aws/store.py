@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -10,6 +10,7 @@ import tenacity
 from pynamodb.exceptions import PutError, TransactWriteError, UpdateError
 from pynamodb.expressions.condition import Condition
 from pynamodb.expressions.update import Action
+from pynamodb.models import BatchWrite
 from pynamodb.transactions import TransactWrite
 
 from waldur_scim.aws.models import DUE, FORMAT, AuditItem, Item, RunItem, UserItem, connection
@@ -21,6 +22,7 @@ _RUNS_KEPT = 90 * _DAY
 _BLOB_BYTES = 350_000
 # With its audit entries, this many users stay well inside a transaction's 100 actions.
 _USERS_PER_TRANSACTION = 20
+_ITEMS_PER_BATCH = 25
 _CONDITION_FAILED = "ConditionalCheckFailedException"
 
 
@@ -194,14 +196,11 @@ class DynamoStore:
         return {data["user"]: Hold(**data) for data in _all("hold")}
 
     def put_holds(self, holds: Sequence[Hold]) -> None:
-        with RunItem.batch_write() as batch:
-            for hold in holds:
-                batch.save(RunItem("hold", hold.user, data=asdict(hold)))
+        items = [RunItem("hold", hold.user, data=asdict(hold)) for hold in holds]
+        _write_in_batches(items, BatchWrite.save)
 
     def drop_holds(self, users: Collection[str]) -> None:
-        with RunItem.batch_write() as batch:
-            for user in users:
-                batch.delete(RunItem("hold", user))
+        _write_in_batches([RunItem("hold", user) for user in users], BatchWrite.delete)
 
     def journal_part(self, run_id: str, number: int) -> bytes:
         def piece(index: int) -> RunItem:
@@ -222,6 +221,25 @@ class DynamoStore:
                 blob=data[start : start + _BLOB_BYTES],
                 expires_at=int(time.time() + 7 * _DAY),
             ).save()
+
+
+def _write_in_batches(
+    items: Sequence[RunItem], operation: Callable[[BatchWrite[RunItem], RunItem], None]
+) -> None:
+    # When throttled, DynamoDB leaves items unprocessed; PynamoDB resends them twice, at once.
+    @tenacity.retry(
+        retry=tenacity.retry_if_exception(lambda e: isinstance(e, PutError) and not e.cause),
+        stop=tenacity.stop_after_attempt(8),
+        wait=tenacity.wait_random_exponential(multiplier=0.05, max=2),
+        reraise=True,
+    )
+    def write(some: Sequence[RunItem]) -> None:
+        with RunItem.batch_write() as batch:
+            for item in some:
+                operation(batch, item)
+
+    for start in range(0, len(items), _ITEMS_PER_BATCH):
+        write(items[start : start + _ITEMS_PER_BATCH])
 
 
 def _get(kind: str, item_id: str) -> dict[str, Any] | None:

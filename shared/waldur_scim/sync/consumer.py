@@ -78,10 +78,11 @@ def handle_job(runtime: Runtime, job: Job, *, last_try: bool) -> list[Result]:
 def _members(runtime: Runtime, settings: Settings, project: str, offering: str | None) -> list[str]:
     with open_session(runtime, settings, urgent=True, users=1) as session:
         waldur = session.waldur
-        waldur.check_rights_unless_recent()
-        if offering and offering not in ssh_offerings(waldur.offerings(), session.rules):
-            return []
-        return waldur.members(project)
+        matters = not offering or offering in ssh_offerings(waldur.offerings(), session.rules)
+        members = waldur.members(project) if matters else []
+        # A weak token would have seen neither the offering nor the members.
+        waldur.check_rights()
+        return members
 
 
 def _sync(

@@ -30,10 +30,11 @@ def newly_losing(survey: Survey, holds: Mapping[str, Hold]) -> list[str]:
     return [user for user, found in survey.findings.items() if found.remove and user not in holds]
 
 
-def to_hold(survey: Survey, holds: Mapping[str, Hold], settings: Settings) -> set[str]:
+def to_hold(survey: Survey, store: Store, settings: Settings) -> set[str]:
     """Users whose removals must wait. Once stopped, a removal passes only by approval."""
+    holds = store.holds()
     losing = newly_losing(survey, holds)
-    engaged = brake_of(settings).engages(len(losing), survey.entitled)
+    engaged = store.control().braking or brake_of(settings).engages(len(losing), survey.entitled)
     return set(losing if engaged else ()) | {
         user
         for user, hold in holds.items()
@@ -46,14 +47,19 @@ def to_hold(survey: Survey, holds: Mapping[str, Hold], settings: Settings) -> se
 def apply_brake(runtime: Runtime, settings: Settings, run: Run, survey: Survey) -> set[str]:
     """Stores the holds that this run calls for, drops those it disproves, and gives the held."""
     store, now = runtime.store, runtime.clock.now()
+    held = set() if run.allow_mass_removal else to_hold(survey, store, settings)
     holds = store.holds()
-    held = set() if run.allow_mass_removal else to_hold(survey, holds, settings)
     new = [
         Hold(user, survey.findings[user].username, run.id, now, survey.findings[user].remove)
         for user in sorted(held)
         if user not in holds or holds[user].status == HoldStatus.DISCARDED
     ]
+    # Holds are stored in pieces. After a crash, the rest could be too few to engage the brake.
+    if new and survey.everybody:
+        change_control(store, lambda control: setattr(control, "braking", True))
     store.put_holds(new)
+    if survey.everybody:
+        change_control(store, lambda control: setattr(control, "braking", False))
     if new:
         log.warning(
             "Removals for %d users are held; approve or discard run %s",

@@ -105,20 +105,30 @@ def _plan(runtime: Runtime, run: Run) -> bool:
                 session, journal, run.started_at, since, remove_orphans=remove_orphans
             )
     except OutOfTime as error:
-        if not (part := journal.unsaved()):
-            runs.fail(runtime, run, error)
-            return False
-        store.put_journal_part(run.id, run.journal_parts, part)
-        run.journal_parts += 1
-        run.alive_until = clock.now() + _PAUSED_RUN_LIFETIME
-        store.put_run(run)
-        log.info("The scan continues in another invocation", extra={"run": run.id})
-        return True
+        return _pause(runtime, run, journal, error)
     except SyncError as error:
         runs.fail(runtime, run, error)
         return False
     carry_out(runtime, settings, run, survey)
     return False
+
+
+def _pause(runtime: Runtime, run: Run, journal: Journal, cause: OutOfTime) -> bool:
+    try:
+        if not (part := journal.unsaved()):
+            raise cause
+        # Pages that a weakened token cut short must not be kept.
+        with open_session(runtime, runtime.settings(writing=True), urgent=True, users=1) as session:
+            session.waldur.check_rights()
+    except SyncError as error:
+        runs.fail(runtime, run, error)
+        return False
+    runtime.store.put_journal_part(run.id, run.journal_parts, part)
+    run.journal_parts += 1
+    run.alive_until = runtime.clock.now() + _PAUSED_RUN_LIFETIME
+    runtime.store.put_run(run)
+    log.info("The scan continues in another invocation", extra={"run": run.id})
+    return True
 
 
 def approve(runtime: Runtime, run_id: str, person: str) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Protocol
 
+from waldur_scim.errors import NotConfigured
 from waldur_scim.http import Network
 from waldur_scim.parallel import Progress
 from waldur_scim.scim.service import ScimService
@@ -74,7 +75,11 @@ class Runtime:
         return self.ends_at - _SAVING_SECONDS
 
     def settings(self, *, writing: bool) -> Settings:
-        settings = Settings.load(self.source(False), writing=writing)
+        try:
+            settings = Settings.load(self.source(False), writing=writing)
+        except NotConfigured:
+            # No work is skipped on the word of a cache: the operator may just have switched on.
+            settings = Settings.load(self.source(True), writing=writing)
         logging.getLogger("waldur_scim").setLevel(settings.log_level)
         return settings
 

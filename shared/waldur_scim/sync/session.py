@@ -15,6 +15,9 @@ from waldur_scim.sync.state import Control, Share
 from waldur_scim.sync.store import change_control
 from waldur_scim.waldur.client import WaldurClient
 
+# After a 429, role changes go this many seconds before other work.
+_HEAD_START = 2
+
 
 @dataclass
 class Session:
@@ -47,25 +50,19 @@ def open_session(
         opted_in_only=settings.offerings == "opted_in",
         owns_everything=settings.scope == "all",
     )
-    if runtime.alone:
-        share = Share(settings.waldur_concurrency, settings.scim_concurrency, math.inf)
-        paused = {"waldur": waldur.http.allowance.paused_until}
-        paused["scim"] = scim.http.allowance.paused_until
-    else:
-        share, paused = _wait_for_share(runtime, settings, owner, urgent, users, deadline)
+    share = Share(settings.waldur_concurrency, settings.scim_concurrency, math.inf)
+    if not runtime.alone:
+        share = _wait_for_share(runtime, settings, owner, urgent, users, deadline)
 
-    def allowance(service: str, concurrency: int) -> Allowance:
-        def tell_others(until: float) -> None:
-            def pause(control: Control) -> None:
-                control.paused_until[service] = max(until, control.paused_until.get(service, 0))
+    def tell_others(until: float) -> None:
+        def pause(control: Control) -> None:
+            control.paused_until = max(until, control.paused_until)
 
-            if not runtime.alone:
-                change_control(runtime.store, pause)
+        if not runtime.alone:
+            change_control(runtime.store, pause)
 
-        return Allowance(concurrency, deadline, paused.get(service, 0), tell_others)
-
-    waldur.http.allowance = allowance("waldur", share.waldur)
-    scim.http.allowance = allowance("scim", share.scim)
+    for http, slots in ((waldur.http, share.waldur), (scim.http, share.scim)):
+        http.allowance = Allowance(slots, deadline, http.allowance.paused_until, tell_others)
     try:
         yield Session(runtime, settings, waldur, scim, owner, rules)
     finally:
@@ -73,14 +70,14 @@ def open_session(
             change_control(runtime.store, lambda control: control.shares.pop(owner, None))
 
 
-def require_not_halted(control: Control) -> None:
+def _require_not_halted(control: Control) -> None:
     if control.halted:
         raise WritingHalted(f"writing is halted until `waldur-scim resume`: {control.halted}")
 
 
 def _wait_for_share(
     runtime: Runtime, settings: Settings, owner: str, urgent: bool, users: float, deadline: float
-) -> tuple[Share, dict[str, float]]:
+) -> Share:
     clock = runtime.clock
 
     def portion(cap: int, taken: int) -> int:
@@ -88,26 +85,31 @@ def _wait_for_share(
         free = (cap if urgent else max(1, cap - 1)) - taken
         return int(min(free, math.ceil(cap / 2), users))
 
-    def claim(control: Control) -> tuple[Share, dict[str, float]] | None:
-        require_not_halted(control)
+    def claim(control: Control) -> Share | float:
+        """The share, or else how many seconds a 429 still asks us to wait."""
+        _require_not_halted(control)
         now = clock.now()
+        pause = control.paused_until + (0 if urgent else _HEAD_START) - now
         others = {k: s for k, s in control.shares.items() if s.until > now and k != owner}
         share = Share(
             portion(settings.waldur_concurrency, sum(s.waldur for s in others.values())),
             portion(settings.scim_concurrency, sum(s.scim for s in others.values())),
             runtime.ends_at,
         )
-        if min(share.waldur, share.scim) < 1:
-            return None
+        if pause > 0 or min(share.waldur, share.scim) < 1:
+            return max(0, pause)
         control.shares = others | {owner: share}
-        return share, control.paused_until
+        return share
 
     attempt = 0
-    while (claimed := change_control(runtime.store, claim)) is None:
+    while not isinstance(answer := change_control(runtime.store, claim), Share):
         attempt += 1
         # Urgent work asks often, so that it is the one to get the next free slot.
-        delay = clock.backoff(0 if urgent else min(attempt, 2))
-        if clock.now() + delay > deadline:
-            raise OutOfTime("other work kept every slot of the concurrency caps")
-        clock.sleep(delay)
-    return claimed
+        delay = answer or clock.backoff(0 if urgent else min(attempt, 2))
+        left = max(0, deadline - clock.now())
+        # Failing at once would run through the whole queue and use up every message's tries.
+        clock.sleep(min(delay, left))
+        if delay > left:
+            cause = "a service asked us to wait" if answer else "the concurrency caps are taken"
+            raise OutOfTime(f"no time is left: {cause}", delay - left)
+    return answer

@@ -155,6 +155,9 @@ class Control:
     fingerprints: dict[str, float] = field(default_factory=dict)
     #: Who lost access through a resource event in the last hour, and when.
     metered: dict[str, float] = field(default_factory=dict)
+    #: The brake has engaged, and not all of its holds have been stored.
+    braking: bool = False
     shares: dict[str, Share] = field(default_factory=dict)
-    paused_until: dict[str, float] = field(default_factory=dict)
+    #: No invocation starts its requests before this, because a service answered 429.
+    paused_until: float = 0
     halted: str | None = None

@@ -24,6 +24,14 @@ HANDLER_LIBRARIES = {
     "webhook": _EVERY_HANDLER,
 }
 _STARTS = 15
+# httpx loads click and rich where it finds them, and the artifact has neither.
+_IMPORT_TIMER = """
+import sys, time
+sys.modules["click"] = sys.modules["rich"] = None
+started = time.perf_counter()
+import {}
+print(time.perf_counter() - started)
+"""
 
 
 class Usage(NamedTuple):
@@ -50,8 +58,7 @@ def cold_start(handler: str) -> tuple[float, float]:
     """Median seconds to import the handler, and to import only the libraries that it needs."""
 
     def import_time(modules: list[str]) -> float:
-        code = "import time; t = time.perf_counter(); import {}; print(time.perf_counter() - t)"
-        command = [sys.executable, "-c", code.format(", ".join(modules))]
+        command = [sys.executable, "-c", _IMPORT_TIMER.format(", ".join(modules))]
         return float(subprocess.check_output(command, cwd=project_root()))
 
     both = [[f"functions.{handler}"], HANDLER_LIBRARIES[handler]]

@@ -27,8 +27,7 @@ def plan(
     selection.check(everybody, recent, users, remove_orphans)
     with command(stack, as_json) as context, context.reading() as session:
         survey = _survey(session, recent, users, remove_orphans)
-        open_holds = session.runtime.store.holds()
-        held = set() if users else holds.to_hold(survey, open_holds, session.settings)
+        held = set() if users else holds.to_hold(survey, session.runtime.store, session.settings)
         entries = report.in_order(
             report.user_entry(
                 user,

@@ -72,9 +72,8 @@ def show_notes(data: Json) -> None:
 
 def show_run(run: Json) -> None:
     style = {"completed": "green", "failed": "red", "died": "red"}.get(run["state"], "yellow")
-    prose(
-        "", (run["id"], "bold"), f"  {run['kind']}  ", (run["state"], style), f"  {run['trigger']}"
-    )
+    line((run["id"], "bold"), f"  {run['kind']} run  ", (run["state"], style))
+    prose("  ", (run["trigger"], "dim"))
     if run["state"] != "planning" and (any(run["counts"].values()) or not run["error"]):
         prose("  ", totals({**run["counts"], "pending": run["pending"]}))
     if run["error"]:

@@ -75,7 +75,7 @@ def _sync_user_in_stack(context: Context, user: str) -> Json:
 def _invoke(context: Context, function: str, event: Json) -> Json:
     result: Json = context.stack.invoke(function, event)
     if result.get("outcome") == "skipped":
-        raise NotConfigured(f"{result['reason']}; a changed setting takes up to a minute to apply")
+        raise NotConfigured(result["reason"])
     return result
 
 
