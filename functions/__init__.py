@@ -2,5 +2,5 @@
 
 import gc
 
-# The default threshold spends about a sixth of a cold start on collections that free nothing.
+# The default threshold slows a cold start with collections that free next to nothing.
 gc.set_threshold(50_000)

@@ -125,15 +125,6 @@ class ScimService:
             raise ScimError(f"the SCIM service answered with another user than {name}")
         return body
 
-    def by_filter(self, name: str, params: Params | None = None) -> Any:
-        """The user's resource; None if there is none, or the server need not offer a search."""
-        try:
-            return self._search(name, params)
-        except ScimError as error:
-            if error.status not in self._may_refuse_with("filter"):
-                raise
-            return None
-
     def _search(self, name: str, params: Params | None) -> Any:
         query = {**(params or {}), "filter": f"userName eq {resources.quoted(name)}"}
         page = resources.list_page(self.http.request("GET", "/Users", query).json())

@@ -1,5 +1,6 @@
 """Runs what is measured in a new process, apart from the servers."""
 
+import compileall
 import multiprocessing
 import os
 import resource
@@ -23,7 +24,7 @@ HANDLER_LIBRARIES = {
     "full_sync": [*_SYNCING, f"{_POWERTOOLS}.event_handler"],
     "webhook": _EVERY_HANDLER,
 }
-_STARTS = 15
+_STARTS = 31
 # httpx loads click and rich where it finds them, and the artifact has neither.
 _IMPORT_TIMER = """
 import sys, time
@@ -61,6 +62,9 @@ def cold_start(handler: str) -> tuple[float, float]:
         command = [sys.executable, "-c", _IMPORT_TIMER.format(", ".join(modules))]
         return float(subprocess.check_output(command, cwd=project_root()))
 
+    # The artifact ships with bytecode, as pip leaves the libraries.
+    for folder in ("functions", "shared"):
+        compileall.compile_dir(project_root() / folder, quiet=1)
     both = [[f"functions.{handler}"], HANDLER_LIBRARIES[handler]]
     ours, theirs = zip(*(map(import_time, both) for _ in range(_STARTS)), strict=True)
     return statistics.median(ours), statistics.median(theirs)
