@@ -127,8 +127,9 @@ def test_what_format_1_stored_still_opens(dynamo, names):
     for table in ("users_table", "audit_table", "runs_table"):
         for item in stored[table]:
             client("dynamodb").put_item(TableName=getattr(names, table), Item=item)
+    last_sync = {"synced_at": 5, "outcome": "failed", "error": "boom", "run": "r"}
     assert dynamo.records()["u"] == UserRecord(
-        "u", "alice", {"alice": ["v"]}, {"alice": change()}, 5, "failed", "boom", "r", 7, 2
+        "u", "alice", {"alice": ["v"]}, {"alice": change()}, **last_sync, due_at=7, misses=2
     )
     assert dynamo.history("u") == [change()]
     assert dynamo.run("r") == Run("r", "full", "test", 1, 2, counts={"held": 1})
