@@ -1,6 +1,6 @@
 """EventBridge schedules: the hourly run, or with `{"mode": "full"}` the daily one.
 
-The stack also invokes it to plan, or go on planning, a requested full run.
+Its other events are internal: planning a requested full run, and `waldur-scim sync --recent`.
 """
 
 from typing import Any
@@ -20,6 +20,9 @@ def handler(event: dict[str, Any] | None, context: LambdaContext) -> dict[str, A
     runtime, event = begin_invocation(context), event or {}
     if run_id := event.get("plan_run"):
         reconciler.plan_full_run(runtime, run_id, event["hop"])
+        return runs.status(runtime, run_id)
+    if request := event.get("command_line"):
+        run_id = reconciler.reconcile_recent(runtime, request["trigger"], **request["options"])
         return runs.status(runtime, run_id)
     mode = str(event.get("mode", "recent")).strip().lower()
     if mode not in _TASKS:

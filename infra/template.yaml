@@ -696,8 +696,9 @@ Resources:
       MetricName: Reconciled
       Dimensions: [{Name: Stack, Value: !Ref AWS::StackName}]
       Statistic: Sum
-      Period: 3600
-      EvaluationPeriods: 3
+      # Short periods: where data is missing, CloudWatch looks back a few periods further.
+      Period: 300
+      EvaluationPeriods: 36
       ComparisonOperator: LessThanThreshold
       Threshold: 1
       TreatMissingData: breaching

@@ -9,7 +9,6 @@ import ssl
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from email.utils import mktime_tz, parsedate_tz
 from typing import Any
 from urllib.parse import quote, urlencode
 
@@ -18,13 +17,12 @@ import tenacity
 
 from waldur_scim.clock import Clock
 from waldur_scim.errors import OutOfTime, ServiceError
+from waldur_scim.retrying import is_last_attempt, retry_after
 from waldur_scim.text import excerpt
 
 log = logging.getLogger(__name__)
 
 MAX_REPLY_BYTES = 32 * 1024 * 1024
-ATTEMPTS = 5
-ATTEMPTS_WHEN_THROTTLED = 10
 LONGEST_WAIT = 300
 # A request given less time than this would only add an uncertain write.
 _SHORTEST_REQUEST = 1.0
@@ -54,6 +52,8 @@ class Allowance:
     deadline: float = math.inf
     paused_until: float = 0
     on_pause: Callable[[float], None] = lambda until: None
+    #: How long one request may go on failing. A single try gets twice this at most.
+    patience: float = math.inf
     slots: threading.Semaphore = field(init=False)
 
     def __post_init__(self) -> None:
@@ -164,9 +164,10 @@ class Http:
             unsent = error.status == 429 or isinstance(error.__cause__, _NEVER_SENT)
             return method == "GET" or unsent
 
+        give_up_at = max(self.clock.now(), self.allowance.paused_until) + self.allowance.patience
         return tenacity.Retrying(
             retry=tenacity.retry_if_exception(may_resend),
-            stop=_out_of_attempts,
+            stop=lambda state: is_last_attempt(state, self.clock.now() >= give_up_at),
             wait=lambda state: self.clock.backoff(state.attempt_number),
             sleep=self.wait,
             reraise=True,
@@ -190,7 +191,8 @@ class Http:
             content = json.dumps(body, ensure_ascii=False).encode()
         with allowance.slots:
             self.wait(max(0, allowance.paused_until - self.clock.now()))
-            timeout = min(self._service.timeout, allowance.deadline - self.clock.now())
+            left = allowance.deadline - self.clock.now()
+            timeout = min(self._service.timeout, 2 * allowance.patience, left)
             try:
                 with self._client.stream(
                     method, url, content=content, headers=headers, timeout=timeout
@@ -233,7 +235,7 @@ class Http:
         if reply.status not in (429, 503):
             return
         now = self.clock.now()
-        seconds = _retry_after(reply.headers.get("Retry-After", ""), now)
+        seconds = retry_after(reply.headers.get("Retry-After", ""), now)
         if reply.status == 429:
             seconds = seconds or self.clock.backoff(2)
         if seconds and now + seconds > self.allowance.paused_until:
@@ -275,23 +277,3 @@ def _spellings(secret: str) -> re.Pattern[str]:
         return rf"(?:\\{{0,3}}{re.escape(c)}|(?:%|\\{{1,2}}u00){ord(c):02x}|&#?\w{{2,6}};|\+)"
 
     return re.compile("".join(c if c.isalnum() else escaped(c) for c in secret), re.IGNORECASE)
-
-
-def _out_of_attempts(state: tenacity.RetryCallState) -> bool:
-    error = state.outcome.exception() if state.outcome else None
-    throttled = isinstance(error, ServiceError) and error.status == 429
-    return state.attempt_number >= (ATTEMPTS_WHEN_THROTTLED if throttled else ATTEMPTS)
-
-
-def _retry_after(header: str, now: float) -> float:
-    """Seconds that the header asks for. Capped, so that one bad header cannot stall the stack."""
-    try:
-        seconds = float(header)
-    except ValueError:
-        try:
-            # A date that names no zone is in GMT, which is how this parser reads it.
-            date = parsedate_tz(header)
-            seconds = mktime_tz(date) - now if date else 0
-        except (ValueError, OverflowError):
-            return 0
-    return min(seconds, 3600) if seconds > 0 else 0

@@ -64,7 +64,7 @@ def test_from_an_empty_stack_to_a_first_sync_and_a_users_history(deploy_stack, c
     assert [(bool(change["added"]), change["trigger"]) for change in changes] == [
         (True, synced["trigger"]),
         (False, "direct"),
-        (True, "hourly"),
+        (True, synced["trigger"]),
     ]
     assert "no project role" in run("history", alice).stdout
     assert "no stack named nope" in run("status", "--stack", "nope", code=2).stderr
@@ -106,8 +106,11 @@ def test_held_removals_are_listed_discarded_and_approved(stack, centre, use):
 
     second = data("sync", "--all", code=3)["id"]
     assert nonzero(data("approve", second)) == {"revoked": 2}
-    add_leavers("carol", "dave")
-    assert nonzero(data("sync", "--all", "--allow-mass-removal")["approval"]) == {"revoked": 2}
+    for kind, names in (("--all", ("carol", "dave")), ("--recent", ("erin", "frank"))):
+        add_leavers(*names)
+        run("sync", kind, code=3)
+        assert data("sync", kind, "--allow-mass-removal")["counts"]["revoked"] == 2
+    assert data("held")["count"] == 0
 
 
 def test_dead_letters_are_shown_and_redriven(stack, centre, use):

@@ -125,10 +125,11 @@ def test_deleted_users_of_whom_we_have_no_record_stay_held(centre, sync):
     assert entitled(centre) == 0
 
 
-def test_resource_events_cannot_slip_a_mass_removal_past_the_brake(centre, sync):
+@pytest.mark.parametrize(("projects", "spared"), [(6, 40), (3, 10)])
+def test_resource_events_cannot_slip_a_mass_removal_past_the_brake(centre, sync, projects, spared):
     world, resources = centre.world, {}
     with centre.hours_ago(48):
-        for number in range(6):
+        for number in range(projects):
             project = world.add_project(f"p{number}")
             resources[project] = world.add_resource(project, centre.offering)
             for name in (f"p{number}u{n}" for n in range(10)):
@@ -137,9 +138,9 @@ def test_resource_events_cannot_slip_a_mass_removal_past_the_brake(centre, sync)
         world.set_resource_state(resource, "Erred")
         event = Request(project=project, offering=centre.offering)
         consumer.handle_request(sync.runtime, event, last_try=True)
-    assert entitled(centre) == 40
-    assert sync.hourly()["counts"]["held"] == 40
-    assert entitled(centre) == 40
+    assert entitled(centre) == spared
+    assert sync.hourly()["counts"]["held"] == spared
+    assert entitled(centre) == spared
 
 
 def test_a_crash_while_holds_are_stored_lets_none_of_the_rest_through(centre, sync, monkeypatch):
@@ -165,3 +166,26 @@ def test_a_resource_event_fails_and_is_not_dropped_when_the_token_has_weakened(c
     event = Request(project=centre.project, offering=centre.offering)
     with pytest.raises(WaldurError, match="neither staff nor support"):
         consumer.handle_request(sync.runtime, event, last_try=False)
+
+
+def test_an_approval_never_covers_more_than_was_shown(centre, sync):
+    populate(centre, 30)
+    centre.world.set_endpoints(centre.offering, ["ssh://new.example.org"])
+    harmless = sync.full()["id"]
+    centre.world.set_resource_state(centre.resource, "Erred")
+    sync.finish(reconciler.approve(sync.runtime, harmless, "admin"))
+    sync.pass_hours(centre, 1)
+    later = sync.hourly()["id"]
+    assert entitled(centre) == 30
+    assert centre.scim.entitlements("u0") == [ssh("u0", "new.example.org")]
+    first = holds.waiting(sync.store)[0]
+    assert (first.run, list(first.removals)) == (later, [ssh("u0", "new.example.org")])
+
+
+def test_a_hold_that_grows_moves_to_the_run_that_found_it(centre, sync):
+    populate(centre, 30)
+    centre.world.set_endpoints(centre.offering, ["ssh://new.example.org"])
+    sync.full()
+    centre.world.set_resource_state(centre.resource, "Erred")
+    later = sync.full()["id"]
+    assert {(hold.run, len(hold.removals)) for hold in holds.waiting(sync.store)} == {(later, 2)}

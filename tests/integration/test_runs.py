@@ -3,6 +3,7 @@
 import threading
 from collections import Counter
 
+import httpx
 import pytest
 
 from tests.support.harness import nonzero, patches
@@ -92,7 +93,9 @@ def test_a_removal_that_a_scan_found_is_confirmed_by_a_direct_read(centre, sync)
 
 
 @pytest.mark.parametrize("invocations", [3, 30])
-def test_a_long_scan_continues_without_reading_a_page_twice(open_centre, sync, invocations):
+def test_a_long_scan_continues_where_it_stopped(open_centre, sync, monkeypatch, invocations):
+    # One request at a time, because each moves the clock.
+    monkeypatch.setenv("SCIM_MAX_CONCURRENCY", "1")
     centre = open_centre(LightScim(SCIM_KEY, page_cap=1))
     populate(centre, 20 * invocations, synced=True)
     centre.scim.set_entitlements("u11", [])
@@ -120,7 +123,8 @@ def test_a_long_scan_continues_without_reading_a_page_twice(open_centre, sync, i
     pages = Counter(
         r.query["startIndex"][0] for r in centre.scim_server.requests if "startIndex" in r.query
     )
-    assert sum(pages.values()) - len(pages) <= 4 * (len(hops) + schedules)
+    # Only the request under way at each deadline is repeated.
+    assert sum(pages.values()) - len(pages) <= len(hops) + schedules
 
 
 def test_a_full_sync_of_600_users_in_order_reads_only_pages_and_stores_no_user(centre, sync):
@@ -215,3 +219,57 @@ def test_a_scan_is_not_saved_for_later_if_the_token_weakened(centre, sync):
     sync.runtime.ends_at = sync.clock.now() + 900
     assert "neither staff nor support" in sync.full()["error"]
     assert not sync.continuations
+
+
+def test_a_run_that_waits_behind_a_long_one_has_not_died(centre, sync):
+    populate(centre, 80)
+    reconciler.reconcile_everybody(sync.runtime, "full")
+    centre.add_member("latecomer")
+    hourly = reconciler.reconcile_recent(sync.runtime, "hourly")
+    for _ in range(4):
+        sync.pass_hours(centre, 0.25)
+        deliver(sync, sync.queue.popleft())
+        assert runs.status(sync.runtime, hourly)["state"] == "syncing"
+    sync.pass_hours(centre, 0.5)
+    assert runs.status(sync.runtime, hourly)["state"] == "died"
+
+
+@pytest.mark.parametrize("hangs", ["Waldur", "SCIM GET", "SCIM PATCH"])
+@pytest.mark.parametrize("hanging", [1, 8])
+def test_users_whose_requests_hang_do_not_starve_their_batch(
+    centre, sync, monkeypatch, hangs, hanging
+):
+    monkeypatch.setenv("SCIM_MAX_CONCURRENCY", "1")
+    monkeypatch.setenv("WALDUR_MAX_CONCURRENCY", "1")
+    users = populate(centre, 10, synced=True)
+    for user in users:
+        centre.world.revoke(user, centre.project)
+    stuck = users[:hanging] if hangs == "Waldur" else [f"/u{n}" for n in range(hanging)]
+
+    class Hanging(httpx.HTTPTransport):
+        def handle_request(self, request):
+            method = "PATCH" if hangs.endswith("PATCH") else "GET"
+            if request.method == method and any(part in request.url.path for part in stuck):
+                sync.clock.offset += request.extensions["timeout"]["read"]
+                raise httpx.ReadTimeout("timed out")
+            return super().handle_request(request)
+
+    sync.runtime = sync.cold_runtime(Hanging())
+    for _ in range(1 if hanging == 1 else 15):
+        sync.runtime.ends_at = sync.clock.now() + 60
+        sync.users(users)
+    assert [centre.scim.entitlements(f"u{n}") for n in (8, 9)] == [[FOREIGN_VALUE]] * 2
+
+
+def test_a_value_that_another_system_swaps_during_our_add_halts_nothing(centre, sync):
+    [user] = populate(centre, 1)
+
+    def swap(request, app):
+        if request.method == "PATCH":
+            centre.scim.set_entitlements("u0", ["urn:other:member"])
+        return app(request)
+
+    centre.scim_server.intercept = swap
+    sync.user(user)
+    assert centre.scim.entitlements("u0") == ["urn:other:member", ssh("u0")]
+    assert sync.store.control().halted is None

@@ -46,8 +46,8 @@ class Harness:
         self.queue, self.continuations = deque(), deque()
         self.runtime = self.cold_runtime()
 
-    def cold_runtime(self):
-        network = Network(self.clock)
+    def cold_runtime(self, transport=None):
+        network = Network(self.clock, transport)
         runtime = Runtime(lambda fresh: os.environ, self.store, self.observer, network)
         runtime.dispatcher = self
         return runtime

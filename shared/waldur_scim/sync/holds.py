@@ -11,7 +11,7 @@ from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.session import Session
 from waldur_scim.sync.state import Control, Hold, HoldStatus, Run
 from waldur_scim.sync.store import Store, change_control
-from waldur_scim.sync.survey import Survey
+from waldur_scim.sync.survey import Finding, Survey
 
 log = logging.getLogger(__name__)
 
@@ -21,27 +21,42 @@ _METER_WINDOW = 3600
 _METER_CEILING = 1000
 
 
-def brake_of(settings: Settings) -> Brake:
+def _brake(settings: Settings) -> Brake:
     return Brake(settings.brake_users, settings.brake_percent)
 
 
-def newly_losing(survey: Survey, holds: Mapping[str, Hold]) -> list[str]:
-    """Those who would lose access and have no hold, whatever its status."""
+def _newly_losing(survey: Survey, holds: Mapping[str, Hold]) -> list[str]:
     return [user for user, found in survey.findings.items() if found.remove and user not in holds]
+
+
+def _metered(control: Control, now: float) -> dict[str, float]:
+    return {user: at for user, at in control.metered.items() if at > now - _METER_WINDOW}
+
+
+def may_engage(survey: Survey, store: Store, settings: Settings) -> bool:
+    """False where the brake stays off however few users are entitled."""
+    losing = _newly_losing(survey, store.holds())
+    lately = _metered(store.control(), survey.started_at)
+    return bool(losing) and _brake(settings).may_engage(len({*losing, *lately}))
 
 
 def to_hold(survey: Survey, store: Store, settings: Settings) -> set[str]:
     """Users whose removals must wait. Once stopped, a removal passes only by approval."""
-    holds = store.holds()
-    losing = newly_losing(survey, holds)
-    engaged = store.control().braking or brake_of(settings).engages(len(losing), survey.entitled)
-    return set(losing if engaged else ()) | {
+    holds, control = store.holds(), store.control()
+    losing = _newly_losing(survey, holds)
+    # Those whom resource events have just locked out are part of the same loss.
+    lately = len(_metered(control, survey.started_at).keys() - losing)
+    too_many = _brake(settings).engages(len(losing) + lately, survey.entitled + lately)
+    return set(losing if too_many or control.braking else ()) | {
         user
-        for user, hold in holds.items()
-        if hold.status != HoldStatus.APPROVED
-        and user in survey.findings
-        and survey.findings[user].remove
+        for user, found in survey.findings.items()
+        if found.remove and user in holds and not _covers(holds[user], found, HoldStatus.APPROVED)
     }
+
+
+def _covers(hold: Hold, found: Finding, status: HoldStatus) -> bool:
+    """A hold, and so its approval, stands only for the removals that it lists."""
+    return hold.status == status and found.remove.keys() <= hold.removals.keys()
 
 
 def apply_brake(runtime: Runtime, settings: Settings, run: Run, survey: Survey) -> set[str]:
@@ -52,7 +67,7 @@ def apply_brake(runtime: Runtime, settings: Settings, run: Run, survey: Survey) 
     new = [
         Hold(user, survey.findings[user].username, run.id, now, survey.findings[user].remove)
         for user in sorted(held)
-        if user not in holds or holds[user].status == HoldStatus.DISCARDED
+        if user not in holds or not _covers(holds[user], survey.findings[user], HoldStatus.HELD)
     ]
     # Holds are stored in pieces. After a crash, the rest could be too few to engage the brake.
     if new and survey.everybody:
@@ -113,7 +128,7 @@ def meter(session: Session, losing: Sequence[str]) -> set[str]:
     candidates = [user for user in losing if user not in holds]
 
     def take(control: Control) -> set[str]:
-        recent = {user: at for user, at in control.metered.items() if at > now - _METER_WINDOW}
+        recent = _metered(control, now)
         if len(recent.keys() | candidates) > min(session.settings.brake_users, _METER_CEILING):
             return set()
         control.metered = recent | dict.fromkeys(candidates, now)

@@ -54,7 +54,6 @@ def survey_recent(session: Session, started_at: float) -> Survey:
     if survey.fingerprints_met - {current}:
         raise NeedsFullRun("login hosts changed during the run")
     survey.fingerprint = current
-    losing = holds.newly_losing(survey, open_holds)
-    if holds.brake_of(session.settings).may_engage(len(losing)):
-        raise NeedsFullRun(f"{len(losing)} users would lose access")
+    if holds.may_engage(survey, store, session.settings):
+        raise NeedsFullRun("so many users would lose access that the brake may engage")
     return survey

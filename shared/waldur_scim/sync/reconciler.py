@@ -11,8 +11,8 @@ from waldur_scim.sync.handover import carry_out
 from waldur_scim.sync.jobs import Item, Job
 from waldur_scim.sync.recent import OVERLAP, NeedsFullRun, look_back_to, survey_recent
 from waldur_scim.sync.runtime import Runtime
-from waldur_scim.sync.session import open_session
-from waldur_scim.sync.state import Control, HoldStatus, Run, RunState
+from waldur_scim.sync.session import Session, open_session
+from waldur_scim.sync.state import SILENCE_LIMIT, Control, HoldStatus, Run, RunState
 from waldur_scim.sync.store import change_control
 
 log = logging.getLogger(__name__)
@@ -92,7 +92,7 @@ def plan_full_run(runtime: Runtime, run_id: str, hop: int) -> None:
 def _plan(runtime: Runtime, run: Run) -> bool:
     """True if the scan ran out of time and was saved."""
     store, clock = runtime.store, runtime.clock
-    run.alive_until = clock.now() + runs.SILENCE_LIMIT
+    run.alive_until = clock.now() + SILENCE_LIMIT
     store.put_run(run)
     journal = Journal(*(store.journal_part(run.id, n) for n in range(run.journal_parts)))
     reserve = min(_QUEUEING_SECONDS, _time_left(runtime) / 4)
@@ -101,11 +101,13 @@ def _plan(runtime: Runtime, run: Run) -> bool:
         since = _keep_watermark(runtime, run)
         remove_orphans = run.remove_orphans or settings.remove_orphans
         with open_session(runtime, settings, reserve=reserve) as session:
-            survey = survey_everybody(
-                session, journal, run.started_at, since, remove_orphans=remove_orphans
-            )
-    except OutOfTime as error:
-        return _pause(runtime, run, journal, error)
+            try:
+                survey = survey_everybody(
+                    session, journal, run.started_at, since, remove_orphans=remove_orphans
+                )
+            except OutOfTime as error:
+                _pause(session, run, journal, error)
+                return True
     except SyncError as error:
         runs.fail(runtime, run, error)
         return False
@@ -113,22 +115,18 @@ def _plan(runtime: Runtime, run: Run) -> bool:
     return False
 
 
-def _pause(runtime: Runtime, run: Run, journal: Journal, cause: OutOfTime) -> bool:
-    try:
-        if not (part := journal.unsaved()):
-            raise cause
-        # Pages that a weakened token cut short must not be kept.
-        with open_session(runtime, runtime.settings(writing=True), urgent=True, users=1) as session:
-            session.waldur.check_rights()
-    except SyncError as error:
-        runs.fail(runtime, run, error)
-        return False
+def _pause(session: Session, run: Run, journal: Journal, cause: OutOfTime) -> None:
+    runtime = session.runtime
+    if not (part := journal.unsaved()):
+        raise cause
+    # Pages that a weakened token cut short must not be kept. The check uses the reserve.
+    session.waldur.http.allowance.deadline = runtime.deadline
+    session.waldur.check_rights()
     runtime.store.put_journal_part(run.id, run.journal_parts, part)
     run.journal_parts += 1
     run.alive_until = runtime.clock.now() + _PAUSED_RUN_LIFETIME
     runtime.store.put_run(run)
     log.info("The scan continues in another invocation", extra={"run": run.id})
-    return True
 
 
 def approve(runtime: Runtime, run_id: str, person: str) -> str:
@@ -136,7 +134,7 @@ def approve(runtime: Runtime, run_id: str, person: str) -> str:
     settings = runtime.settings(writing=True)
     approved = holds.decide(runtime, run_id, HoldStatus.APPROVED, person)
     run = runs.new_run(runtime, holds.APPROVAL, f"{person} approved run {run_id}")
-    items = [Item(hold.user, former_name=hold.username) for hold in approved]
+    items = [Item(hold.user, list(hold.removals), former_name=hold.username) for hold in approved]
     runs.queue(runtime, run, Job(items, holds.APPROVAL, run.id), settings.batch_size)
     return run.id
 

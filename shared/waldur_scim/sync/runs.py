@@ -9,13 +9,11 @@ from waldur_scim.clock import iso_time
 from waldur_scim.errors import NotFound
 from waldur_scim.sync.jobs import Job
 from waldur_scim.sync.runtime import Runtime
-from waldur_scim.sync.state import BatchReport, Control, Outcome, Run, RunState
+from waldur_scim.sync.state import SILENCE_LIMIT, BatchReport, Control, Outcome, Run, RunState
 from waldur_scim.sync.store import change_control
 
 log = logging.getLogger(__name__)
 
-# Longer than a planner's invocation, and than the queue's longest wait between two tries.
-SILENCE_LIMIT = 20 * 60
 UNDER_WAY = (RunState.PLANNING, RunState.SYNCING)
 
 
@@ -67,6 +65,11 @@ def state_of(runtime: Runtime, run: Run, reports: Sequence[BatchReport]) -> RunS
         succeeded = all(report.succeeded for report in reports)
         return RunState.COMPLETED if succeeded else RunState.FAILED
     alive_until = max([run.alive_until, *(report.at + SILENCE_LIMIT for report in reports)])
+    if run.state == RunState.SYNCING and runtime.clock.now() > alive_until:
+        # Its batches may be waiting behind another run's.
+        control = runtime.store.control()
+        if control.bulk_busy_from <= alive_until:
+            alive_until = control.bulk_busy_until + SILENCE_LIMIT
     return RunState(run.state) if runtime.clock.now() <= alive_until else RunState.DIED
 
 

@@ -17,6 +17,8 @@ from waldur_scim.waldur.client import WaldurClient
 
 # After a 429, role changes go this many seconds before other work.
 _HEAD_START = 2
+# A worker has under a minute, which one user's hanging requests must not take from the others.
+_WORKER_PATIENCE = 10
 
 
 @dataclass
@@ -28,7 +30,7 @@ class Session:
     #: Names this work in leases and shares.
     owner: str
     rules: Rules
-    #: Set when one thread has found that no other may write.
+    #: Set once an error has shown that no thread may go on.
     halt: SyncError | None = None
 
 
@@ -61,13 +63,23 @@ def open_session(
         if not runtime.alone:
             change_control(runtime.store, pause)
 
+    is_worker = math.isfinite(users)
+    patience = _WORKER_PATIENCE if is_worker and math.isfinite(deadline) else math.inf
     for http, slots in ((waldur.http, share.waldur), (scim.http, share.scim)):
-        http.allowance = Allowance(slots, deadline, http.allowance.paused_until, tell_others)
+        http.allowance = Allowance(
+            slots, deadline, http.allowance.paused_until, tell_others, patience
+        )
+
+    def leave(control: Control) -> None:
+        control.shares.pop(owner, None)
+        if is_worker and not urgent:
+            control.note_bulk_work(runtime.clock.now())
+
     try:
         yield Session(runtime, settings, waldur, scim, owner, rules)
     finally:
         if not runtime.alone:
-            change_control(runtime.store, lambda control: control.shares.pop(owner, None))
+            change_control(runtime.store, leave)
 
 
 def _require_not_halted(control: Control) -> None:

@@ -6,6 +6,9 @@ from typing import Any
 
 from waldur_scim.clock import iso_time
 
+# Longer than a planner's invocation, and than the queue's longest wait between two tries.
+SILENCE_LIMIT = 20 * 60
+
 
 class Outcome(StrEnum):
     UNCHANGED = "unchanged"
@@ -161,3 +164,11 @@ class Control:
     #: No invocation starts its requests before this, because a service answered 429.
     paused_until: float = 0
     halted: str | None = None
+    #: The start and the end of the latest stretch of unbroken work on the bulk queue.
+    bulk_busy_from: float = 0
+    bulk_busy_until: float = 0
+
+    def note_bulk_work(self, now: float) -> None:
+        if now > self.bulk_busy_until + SILENCE_LIMIT:
+            self.bulk_busy_from = now
+        self.bulk_busy_until = now

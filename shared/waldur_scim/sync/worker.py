@@ -42,7 +42,8 @@ def sync_items(session: Session, job: Job) -> list[Result]:
         # The lease comes before any read, so the last worker to write has the latest view.
         threads = min(_LEASE_THREADS, session.scim.http.allowance.concurrency)
         ledgers = [ledger for ledger in in_parallel(lease, waiting, threads) if ledger]
-        results |= {result.user: result for result in _Batch(session, job, ledgers).sync()}
+        for group in _groups(session, ledgers):
+            results |= {result.user: result for result in _Batch(session, job, group).sync()}
         waiting = [item for item in waiting if item.user not in results]
         if not waiting or clock.now() > give_up_at:
             break
@@ -52,6 +53,18 @@ def sync_items(session: Session, job: Job) -> list[Result]:
         log.warning("Sync postponed for %s: %s", item.user, error)
         results[item.user] = Result(item.user, "", Outcome.FAILED, error=error)
     return [results[user] for user in job.users]
+
+
+def _groups(session: Session, ledgers: list[Ledger]) -> list[list[Ledger]]:
+    """Users who failed before go last, a few at a time and in a new order.
+
+    Otherwise those whose requests hang would use up the others' time on every try.
+    """
+    failed = [ledger for ledger in ledgers if ledger.record.error]
+    session.runtime.clock.random.shuffle(failed)
+    size = min(http.allowance.concurrency for http in (session.scim.http, session.waldur.http))
+    retries = [failed[start : start + size] for start in range(0, len(failed), size)]
+    return [[ledger for ledger in ledgers if not ledger.record.error], *retries]
 
 
 class _Batch:
@@ -65,11 +78,14 @@ class _Batch:
         if not self._ledgers:
             return []
         try:
+            if self._session.halt:
+                raise self._session.halt
             self._read()
             self._limit_removals()
             self._save_intents()
             self._each(self._write, self._ledgers)
         except SyncError as error:
+            self._session.halt = error if error.stops_run else None
             for ledger in self._ledgers:
                 if not ledger.finished:
                     ledger.error = ledger.error or error

@@ -43,7 +43,7 @@ class Write:
         scim = self.session.scim
         if self.plan().add and self.account.entitlements and not scim.add_keeps_values:
             # Some servers' `add` replaces the list. Until this one is known not to, such writes
-            # go one at a time from a fresh read, so that a single user pays for finding out.
+            # go one at a time, never from a scan's view, so that one user at most pays.
             with scim.unproven_add:
                 if not scim.add_keeps_values:
                     if not self.account.certain:
@@ -72,6 +72,7 @@ class Write:
         """The changes that the service refuses or ignores, if it comes to that."""
         scim, http = self.session.scim, self.session.scim.http
         limit, fruitless, smallest = scim.max_changes, 0, self._to_do().size
+        give_up_at = http.clock.now() + http.allowance.patience
         while (plan := self._to_do()).size:
             if self.session.halt:
                 raise self.session.halt
@@ -88,7 +89,7 @@ class Write:
                 limit = (piece.size + 1) // 2
                 continue
             fruitless += 1
-            if fruitless == _FRUITLESS_ATTEMPTS:
+            if fruitless == _FRUITLESS_ATTEMPTS or http.clock.now() >= give_up_at:
                 if refusal:
                     raise refusal
                 return piece, _no_effect(left)
@@ -119,7 +120,7 @@ class Write:
             scim.lists_entitlements = scim.lists_entitlements or False
         added = piece.add.keys() & now_held
         if before.certain and (added or piece.remove.keys() - now_held):
-            self._check_losses(piece, kept, kept - now_held)
+            self._check_losses(piece, kept - now_held)
         if added and kept and kept <= now_held and not refusal:
             scim.add_keeps_values = True
         return refusal
@@ -135,7 +136,7 @@ class Write:
             self.session.scim.distrust_empty_patch_replies()
         return fresh
 
-    def _check_losses(self, piece: Plan, kept: set[str], lost: set[str]) -> None:
+    def _check_losses(self, piece: Plan, lost: set[str]) -> None:
         scim, runtime = self.session.scim, self.session.runtime
         # On a server that ignores case, removing one spelling removes all; ours are added again.
         lost_spellings = {value.casefold() for value in piece.remove}
@@ -150,7 +151,8 @@ class Write:
                 self.name,
                 extra={"username": self.name, "lost": foreign},
             )
-        if piece.add and lost == kept and not scim.add_keeps_values:
+        only_ours_left = set(self.account.entitlements) <= piece.add.keys()
+        if piece.add and only_ours_left and not scim.add_keeps_values:
             cause = f"the SCIM service replaced the entitlements of {self.name} on an add"
             self.session.halt = WritingHalted(f"{cause}; lost: {', '.join(sorted(lost))}")
 

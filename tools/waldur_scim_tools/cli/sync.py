@@ -31,18 +31,14 @@ def sync(
     selection.check(everybody, recent, users, remove_orphans)
     with command(stack, as_json) as context:
         context.runtime.settings(writing=True)
+        options = {"allow_mass_removal": allow_mass_removal, "remove_orphans": remove_orphans}
         if users:
             data = _sync_users(context, users)
         elif stack:
-            data = _run_in_stack(context, recent, allow_mass_removal, remove_orphans)
+            data = _run_in_stack(context, recent, options)
         else:
             run = reconciler.reconcile_recent if recent else reconciler.reconcile_everybody
-            run_id = run(
-                context.runtime,
-                _TRIGGER,
-                allow_mass_removal=allow_mass_removal,
-                remove_orphans=remove_orphans,
-            )
+            run_id = run(context.runtime, _TRIGGER, **options)
             data = {**runs.status(context.runtime, run_id), "users": _local_entries(context)}
         context.finish(data, lambda data: _show(data, stack), _exit_code(context, data))
 
@@ -60,7 +56,9 @@ def _sync_users(context: Context, names: list[str]) -> Json:
 
 
 def _sync_user_in_stack(context: Context, user: str) -> Json:
-    result = _invoke(context, "sync-user", {"user_uuid": user})
+    result = context.stack.invoke("sync-user", {"user_uuid": user})
+    if result["outcome"] == "skipped":
+        raise NotConfigured(result["reason"])
     # The function names the values; the audit trail has their reasons.
     history = context.runtime.store.history(user)
     gained = {value: why for change in history for value, why in change.added.items()}
@@ -72,27 +70,19 @@ def _sync_user_in_stack(context: Context, user: str) -> Json:
     )
 
 
-def _invoke(context: Context, function: str, event: Json) -> Json:
-    result: Json = context.stack.invoke(function, event)
-    if result.get("outcome") == "skipped":
-        raise NotConfigured(result["reason"])
-    return result
-
-
-def _run_in_stack(context: Context, recent: bool, allow_mass_removal: bool, orphans: bool) -> Json:
-    runtime = context.runtime
+def _run_in_stack(context: Context, recent: bool, options: dict[str, bool]) -> Json:
+    trigger = f"requested by {context.person}"
     if recent:
-        run_id = _invoke(context, "reconcile", {"mode": "recent"})["id"]
+        request = {"command_line": {"trigger": trigger, "options": options}}
+        run_id = context.stack.invoke("reconcile", request)["id"]
     else:
-        trigger = f"requested by {context.person}"
-        run_id = reconciler.request_full_run(runtime, trigger, remove_orphans=orphans)
-        joined = runtime.store.run(run_id)
-        if orphans and joined and not joined.remove_orphans:
-            raise InputError(f"run {run_id} is under way without --remove-orphans; wait for it")
-    run = follow(context, run_id)
-    if allow_mass_removal and any(hold.run == run_id for hold in holds.waiting(runtime.store)):
-        run["approval"] = follow(context, reconciler.approve(runtime, run_id, context.person))
-    return run
+        run_id = reconciler.request_full_run(context.runtime, trigger, **options)
+    run = context.runtime.store.run(run_id)
+    for option, wanted in options.items():
+        if wanted and not getattr(run, option):
+            flag = "--" + option.replace("_", "-")
+            raise InputError(f"run {run_id} is under way without {flag}; try again after it")
+    return follow(context, run_id)
 
 
 def _local_entries(context: Context) -> list[Json]:
@@ -107,16 +97,11 @@ def _local_entries(context: Context) -> list[Json]:
 
 
 def _exit_code(context: Context, data: Json) -> Exit:
-    store = context.runtime.store
-    control = store.control()
+    control = context.runtime.store.control()
     # Rows went missing from Waldur's lists. A stack repeats such a run; here nobody would.
     if not context.stack_name and control.full_wanted_at > control.full_at:
         return Exit.FAILED
-    code = report.exit_code(data["counts"], data.get("state", "completed"))
-    if code is Exit.HELD and "approval" in data:
-        code = report.exit_code(data["approval"]["counts"], data["approval"]["state"])
-        return code or (Exit.HELD if holds.waiting(store) else Exit.DONE)
-    return code
+    return report.exit_code(data["counts"], data.get("state", "completed"))
 
 
 def _show(data: Json, stack: str | None) -> None:
@@ -133,9 +118,7 @@ def _show(data: Json, stack: str | None) -> None:
         report.show_run(data)
     if "warnings" in data:
         report.show_notes(data)
-    if "approval" in data:
-        report.show_run(data["approval"])
-    elif held := data["counts"][Outcome.HELD]:
+    if held := data["counts"][Outcome.HELD]:
         way_out = "`plan` lists them; `sync --allow-mass-removal` makes them."
         if stack:
             way_out = "`held` lists them; `approve RUN` makes them."

@@ -1,0 +1,31 @@
+"""How often a request is tried, and how long a server may make us wait."""
+
+from email.utils import mktime_tz, parsedate_tz
+
+import tenacity
+
+from waldur_scim.errors import ServiceError
+
+ATTEMPTS = 5
+ATTEMPTS_WHEN_THROTTLED = 10
+
+
+def is_last_attempt(state: tenacity.RetryCallState, out_of_patience: bool) -> bool:
+    error = state.outcome.exception() if state.outcome else None
+    if isinstance(error, ServiceError) and error.status == 429:
+        return state.attempt_number >= ATTEMPTS_WHEN_THROTTLED
+    return out_of_patience or state.attempt_number >= ATTEMPTS
+
+
+def retry_after(header: str, now: float) -> float:
+    """Seconds that the header asks for. Capped, so that one bad header cannot stall the stack."""
+    try:
+        seconds = float(header)
+    except ValueError:
+        try:
+            # A date that names no zone is in GMT, which is how this parser reads it.
+            date = parsedate_tz(header)
+            seconds = mktime_tz(date) - now if date else 0
+        except (ValueError, OverflowError):
+            return 0
+    return min(seconds, 3600) if seconds > 0 else 0
