@@ -1,6 +1,5 @@
 """Parsers for setting values as people type them. Each raises ValueError with the cause."""
 
-import contextlib
 import ipaddress
 import json
 import re
@@ -13,6 +12,7 @@ from waldur_scim.entitlements.facts import RESOURCE_STATES
 from waldur_scim.text import excerpt
 
 _QUOTES = ('""', "''", "\u201c\u201d", "\u2018\u2019")
+_CERTIFICATE = re.compile("-----BEGIN CERTIFICATE-----.*?-----END CERTIFICATE-----", re.S)
 
 
 def trimmed(raw: str) -> str:
@@ -92,25 +92,28 @@ def url_path(text: str) -> str:
 
 
 def secret(text: str) -> str:
-    if text.startswith("{"):
-        # The Secrets Manager console stores key/value pairs unless told otherwise.
-        with contextlib.suppress(json.JSONDecodeError):
-            entries = list(json.loads(text).values())
-            if len(entries) != 1 or not isinstance(entries[0], str):
-                raise ValueError("must be plain text, or a JSON object with one text value")
-            text = entries[0].strip()
+    # The Secrets Manager console stores key/value pairs unless told otherwise.
+    if re.match(r"\{\s*[\"'}]", text):
+        try:
+            [text] = (value.strip() for value in json.loads(text).values())
+        except (ValueError, AttributeError):
+            raise ValueError("must be plain text, or a JSON object with one text value") from None
     if not (text and text.isascii() and text.isprintable()):
         raise ValueError("must be one line of printable ASCII characters")
     return text
 
 
 def certificates(text: str) -> str:
-    """PEM text, given as such or as the name of a file."""
+    """The certificates in PEM text, given as such or as a file name. A private key is left out."""
+    if "-----BEGIN" not in text:
+        try:
+            # PEM is ASCII, so dropping the zero bytes also reads UTF-16.
+            text = Path(text).expanduser().read_bytes().replace(b"\0", b"").decode("latin-1")
+        except (OSError, ValueError):
+            raise ValueError("is neither PEM text nor the name of a readable file") from None
+    pem = "".join(f"{block}\n" for block in _CERTIFICATE.findall(text))
     try:
-        pem = text if "-----BEGIN" in text else Path(text).expanduser().read_text("utf-8-sig")
-        # Comments between the certificates may hold characters that OpenSSL refuses here.
-        pem = pem.encode("ascii", "ignore").decode()
         ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=pem)
-    except (OSError, ValueError):
-        raise ValueError("must be PEM certificates, or the name of a file of them") from None
+    except (OSError, ValueError, TypeError):
+        raise ValueError("holds no valid '-----BEGIN CERTIFICATE-----' block") from None
     return pem

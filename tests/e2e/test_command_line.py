@@ -71,7 +71,9 @@ def test_the_brake_gives_exit_code_3_until_allowed(centre):
 
 def test_a_leaver_whom_waldur_no_longer_knows(centre):
     centre.scim.add_user("mia", [ssh("mia")])
-    assert "still holds 1 value although Waldur has no such" in run("explain", "mia").stdout
+    assert (
+        "still has 1 value and should have none (Waldur has no such" in run("explain", "mia").stdout
+    )
     assert data("sync", "--all")["orphan_names"] == ["mia"]
     assert patches(centre) == []
     run("sync", "--all", "--remove-orphans")
@@ -135,7 +137,7 @@ def test_text_from_waldur_cannot_drive_the_terminal(centre):
         ({"WALDUR_API_TOKEN": STAFF_TOKEN}, 1, "Waldur's sync", "SCIM_MEMBERSHIP_SYNC_ENABLED"),
         ({"SCIM_OFFERINGS": "opted_in"}, 1, "offerings", "SCIM_OFFERINGS"),
         ({"SCIM_API_KEY": "wrong"}, 1, "SCIM key", "SCIM_API_KEY"),
-        ({"SCIM_BASE_PATH": "/v9"}, 1, "SCIM lookup", "SCIM_BASE_PATH"),
+        ({"SCIM_BASE_PATH": "/v9"}, 1, "SCIM ping", "SCIM_BASE_PATH"),
         ({"SCIM_USER_LOOKUP": "path"}, 1, "SCIM lookup", "SCIM_USER_LOOKUP"),
     ],
 )

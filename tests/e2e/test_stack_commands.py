@@ -106,6 +106,7 @@ def test_held_removals_are_listed_discarded_and_approved(stack, centre, use):
 
     second = data("sync", "--all", code=3)["id"]
     assert nonzero(data("approve", second)) == {"revoked": 2}
+    assert data("status", second, "--follow")["decision"].startswith("approved by arn:")
     for kind, names in (("--all", ("carol", "dave")), ("--recent", ("erin", "frank"))):
         add_leavers(*names)
         run("sync", kind, code=3)
@@ -122,10 +123,13 @@ def test_dead_letters_are_shown_and_redriven(stack, centre, use):
     centre.scim_server.intercept = None
     assert statuses(code=1)["dead letters"] == "fail"
     assert "check SCIM_API_KEY" in data("status")["failing"]["alice"]
-    assert data("redrive") == {"queued": 1, "malformed": 1}
+    redriven = data("redrive")
+    assert (redriven["queued"], redriven["malformed"][0]["body"]) == (1, "malformed")
     stack.drained()
     assert centre.scim.entitlements("alice") == [ssh("alice")]
     assert "1 message" in run("status").stdout
+    assert "not JSON" in run("redrive", "--drop-malformed").stdout
+    assert statuses()["dead letters"] == "ok"
 
 
 def test_writing_halts_when_an_add_destroys_values_until_resumed(stack, centre, use):

@@ -1,6 +1,7 @@
 import re
 from pathlib import Path
 
+import certifi
 import pytest
 
 from waldur_scim.errors import NotConfigured, SettingError
@@ -49,6 +50,8 @@ def test_values_are_read_as_people_type_them(name, typed, meant):
         ("SCIM_API_URL", "https://scim.example.org/?key=hunter2"),
         ("SCIM_API_URL", "https://scim.example.org:hunter2"),
         ("SCIM_API_KEY", '{"user": "a", "key": "hunter2"}'),
+        ("SCIM_API_KEY", '{"key": "hunter2",}'),
+        ("SCIM_API_KEY", '{"key": 2}'),
         ("SCIM_API_KEY", "hunter2\nX-Other: 1"),
         ("WALDUR_API_TOKEN", "hunter2é"),
         ("SCIM_URN_NAMESPACE", 'urn:a"b'),
@@ -86,3 +89,11 @@ def test_the_reference_lists_every_setting_with_its_default():
         name: {None: "required", "": "none"}.get(setting.default, f"`{setting.default}`")
         for name, setting in SETTINGS.items()
     }
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_ca_file_gives_its_certificates_and_never_a_key_beside_them(tmp_path, encoding):
+    certificate = re.search("-----BEGIN.*?END CERTIFICATE-----\n", certifi.contents(), re.S)[0]
+    key = "-----BEGIN PRIVATE KEY-----\nhunter2\n-----END PRIVATE KEY-----\n"
+    (tmp_path / "ca.pem").write_text(f"# Tromsø\n{key}{certificate}", encoding)
+    assert SETTINGS["SCIM_CA_BUNDLE"].parse(str(tmp_path / "ca.pem")) == certificate

@@ -31,10 +31,12 @@ class StackDispatcher:
     def recover_dead_letters(self, absorb: Callable[[Job], None]) -> None:
         taken, malformed = self.redrive(absorb)
         if taken or malformed:
-            log.info("Recovered %d dead letters and left %d malformed ones", taken, malformed)
+            log.info("Recovered %d dead letters and left %d malformed ones", taken, len(malformed))
 
-    def redrive(self, take_job: Callable[[Job], None]) -> tuple[int, int]:
-        """How many dead letters were taken, and how many were malformed and stay."""
+    def redrive(
+        self, take_job: Callable[[Job], None], *, drop: bool = False
+    ) -> tuple[int, list[tuple[str, str]]]:
+        """How many dead letters were taken, and the malformed ones, which stay unless dropped."""
         names, runtime = self._names, self._runtime
 
         def requeue(body: str) -> None:
@@ -44,6 +46,8 @@ class StackDispatcher:
         def has_time() -> bool:
             return runtime.clock.now() < runtime.deadline - 2
 
-        roles = queues.drain(names.role_dead_letters, requeue, has_time)
-        bulk = queues.drain(names.bulk_dead_letters, lambda b: take_job(Job.decode(b)), has_time)
+        roles = queues.drain(names.role_dead_letters, requeue, has_time, drop)
+        bulk = queues.drain(
+            names.bulk_dead_letters, lambda b: take_job(Job.decode(b)), has_time, drop
+        )
         return roles[0] + bulk[0], roles[1] + bulk[1]

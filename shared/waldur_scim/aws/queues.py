@@ -30,11 +30,14 @@ def retry_after(queue_url: str, receipt: str, seconds: float) -> None:
 
 
 def drain(
-    queue_url: str, take: Callable[[str], None], may_continue: Callable[[], bool]
-) -> tuple[int, int]:
-    """Deletes each message that `take` accepts. Returns how many were taken and refused."""
+    queue_url: str, take: Callable[[str], None], may_continue: Callable[[], bool], drop: bool
+) -> tuple[int, list[tuple[str, str]]]:
+    """Deletes each message that `take` accepts, and with `drop` the others too.
+
+    Returns how many were taken, and the body of each refused one with the cause.
+    """
     sqs, taken = client("sqs"), 0
-    refused: dict[str, str] = {}
+    refused, left = [], []
     # Without a bound, messages that fail again at once could keep this going.
     remaining = depth(queue_url)
     try:
@@ -50,15 +53,17 @@ def drain(
             for message in messages:
                 try:
                     take(message["Body"])
-                except InputError:
-                    refused[message["MessageId"]] = message["ReceiptHandle"]
-                else:
-                    sqs.delete_message(QueueUrl=queue_url, ReceiptHandle=message["ReceiptHandle"])
                     taken += 1
+                except InputError as error:
+                    refused.append((message["Body"], str(error)))
+                    if not drop:
+                        left.append(message["ReceiptHandle"])
+                        continue
+                sqs.delete_message(QueueUrl=queue_url, ReceiptHandle=message["ReceiptHandle"])
     finally:
-        for receipt in refused.values():
+        for receipt in left:
             retry_after(queue_url, receipt, 0)
-    return taken, len(refused)
+    return taken, refused
 
 
 def depth(queue_url: str) -> int:

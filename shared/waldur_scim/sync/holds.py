@@ -105,11 +105,14 @@ def report_waiting(runtime: Runtime) -> None:
 
 def decide(runtime: Runtime, run_id: str, status: HoldStatus, person: str) -> list[Hold]:
     holds = [hold for hold in waiting(runtime.store) if hold.run == run_id]
+    run = runtime.store.run(run_id)
     if not holds:
-        if runtime.store.run(run_id) is None:
+        if run is None:
             raise NotFound(f"there is no run {run_id}")
         raise InputError(f"run {run_id} has no held removals")
-    runtime.store.put_holds([replace(h, status=status, decided_by=person) for h in holds])
+    runtime.store.put_holds([replace(hold, status=status) for hold in holds])
+    if run:
+        runtime.store.put_run(replace(run, decision=f"{status} by {person}"))
     log.info("%s %s the removals of %d users", person, status, len(holds), extra={"run": run_id})
     report_waiting(runtime)
     return holds

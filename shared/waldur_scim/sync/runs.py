@@ -91,5 +91,6 @@ def status(runtime: Runtime, run_id: str) -> dict[str, Any]:
         "orphans": run.orphans,
         "orphan_names": run.orphan_names,
         "warnings": run.warnings,
+        "decision": run.decision,
         "error": run.error,
     }

@@ -81,6 +81,8 @@ class Run:
     orphans: int = 0
     orphan_names: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    #: Who approved or discarded its held removals.
+    decision: str | None = None
     error: str | None = None
 
 
@@ -116,7 +118,6 @@ class Hold:
     at: float
     removals: dict[str, str]
     status: str = HoldStatus.HELD
-    decided_by: str | None = None
 
     def as_json(self) -> dict[str, Any]:
         return {

@@ -19,30 +19,25 @@ from waldur_scim_tools.cli import (
 
 app = typer.Typer(
     help="Keeps SSH entitlements in a SCIM service in step with Waldur.\n\n"
-    "Settings come from the environment, or with --stack from a deployed stack.",
+    "Settings come from the environment or, with COMMAND --stack NAME, from a deployed stack. "
+    "Only doctor, explain, plan, sync and demo work without one.",
     epilog="Exit codes: 0 done, 1 something failed, 2 usage or settings, 3 removals held.",
     no_args_is_help=True,
     add_completion=False,
+    rich_markup_mode=None,
     # A traceback with local variables would show the credentials.
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_STACK_ONLY = "Commands for a deployed stack"
 
-for anywhere in (doctor.doctor, explain.explain, plan.plan, sync.sync, demo.demo):
-    app.command()(anywhere)
-for in_stack in (
-    status.status,
-    status.history,
-    recovery.held,
-    recovery.approve,
-    recovery.discard,
-    recovery.redrive,
-    recovery.resume,
+for command in (
+    *(doctor.doctor, explain.explain, plan.plan, sync.sync, status.status, status.history),
+    *(recovery.held, recovery.approve, recovery.discard, recovery.redrive, recovery.resume),
+    demo.demo,
 ):
-    app.command(rich_help_panel=_STACK_ONLY)(in_stack)
-app.add_typer(config.app, name="config", rich_help_panel=_STACK_ONLY)
-app.add_typer(webhook.app, name="webhook", rich_help_panel=_STACK_ONLY)
+    app.command()(command)
+app.add_typer(config.app, name="config")
+app.add_typer(webhook.app, name="webhook")
 
 
 def _print_version(wanted: bool) -> None:
@@ -59,7 +54,3 @@ def _global_options(
     ] = False,
 ) -> None:
     pass
-
-
-def main() -> None:
-    app(prog_name="waldur-scim")

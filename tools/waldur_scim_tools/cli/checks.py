@@ -17,6 +17,8 @@ from waldur_scim_tools.cli.terminal import count
 from waldur_scim_tools.cli.webhook import find_hook, is_in_order
 
 OK, WARN, FAIL, SKIP = "ok", "warn", "fail", "skip"
+_ADDRESS_FIX = "check SCIM_API_URL, SCIM_BASE_PATH, and SCIM_CA_BUNDLE for a private CA"
+_KEY_FIX = "check SCIM_API_KEY and SCIM_AUTH_SCHEME"
 _SAMPLE = 10
 _OVERDUE_SECONDS = 3 * 3600
 
@@ -30,7 +32,9 @@ class Check(NamedTuple):
 
 def settings(raw: Mapping[str, str], in_stack: bool) -> Iterator[Check]:
     def how_to_set(name: str) -> str:
-        return f"run `waldur-scim config set {name}`" if in_stack else f"export {name}"
+        return (
+            f"run `waldur-scim config set {name}`" if in_stack else f"set {name} in the environment"
+        )
 
     problems = []
     for name, setting in SETTINGS.items():
@@ -59,7 +63,7 @@ def waldur(session: Session) -> Iterator[Check]:
     except WaldurError as error:
         fix = "check WALDUR_API_URL, the network, and WALDUR_CA_BUNDLE for a private CA"
         if error.status in (401, 403):
-            fix = "set WALDUR_API_TOKEN to a live token of a support or staff account"
+            fix = "set WALDUR_API_TOKEN to a live token of the Waldur at WALDUR_API_URL"
         yield Check("Waldur", FAIL, str(error), fix)
         return
     yield Check("Waldur", OK, f"reachable at {session.settings.waldur_url}")
@@ -122,28 +126,36 @@ def _built_in_sync(session: Session) -> Check:
 
 def scim(session: Session, waldur_works: bool) -> Iterator[Check]:
     service = session.scim
-    address_fix = "check SCIM_API_URL, SCIM_BASE_PATH, and SCIM_CA_BUNDLE for a private CA"
-    key_fix = "check SCIM_API_KEY and SCIM_AUTH_SCHEME"
+    discovered = False
     try:
         service.ping()
+        discovered = True
         yield Check("SCIM ping", OK, f"reachable at {session.settings.scim_url}")
     except ScimError as error:
         if error.status in (401, 403):
-            yield Check("SCIM key", FAIL, str(error), key_fix)
+            yield Check("SCIM key", FAIL, str(error), _KEY_FIX)
             return
         if error.status not in (404, 405, 501):
-            yield Check("SCIM ping", FAIL, str(error), address_fix)
+            yield Check("SCIM ping", FAIL, str(error), _ADDRESS_FIX)
             return
-        yield Check("SCIM ping", WARN, "there is no ServiceProviderConfig", address_fix)
 
-    listed = True
+    yield from _scim_users(session, discovered, waldur_works)
+
+
+def _scim_users(session: Session, discovered: bool, waldur_works: bool) -> Iterator[Check]:
+    service, listed = session.scim, True
     try:
         page = resources.list_page(service.http.request("GET", "/Users", {"count": _SAMPLE}).json())
         names = [resources.identity(user).user_name for user in page.resources[:_SAMPLE]]
+        if not discovered:
+            yield Check("SCIM ping", OK, "reachable, though it has no ServiceProviderConfig")
         yield Check("SCIM key", OK, "it may list users")
     except ScimError as error:
+        if not discovered and error.status in (None, 404):
+            yield Check("SCIM ping", FAIL, "no SCIM service answers at this address", _ADDRESS_FIX)
+            return
         if error.stops_run:
-            yield Check("SCIM key", FAIL, str(error), key_fix)
+            yield Check("SCIM key", FAIL, str(error), _KEY_FIX)
             return
         fix = "let SCIM_API_KEY list users, so that a full sync need not read them one by one"
         yield Check("SCIM key", WARN, f"it cannot list users: {error}", fix)
@@ -193,7 +205,7 @@ def stack(context: Context, enabled: bool) -> Iterator[Check]:
         fix = "restore the values, repair the SCIM service, then run `waldur-scim resume`"
         yield Check("writing", FAIL, f"halted: {control.halted}", fix)
     if dead := queues.depth(names.role_dead_letters) + queues.depth(names.bulk_dead_letters):
-        fix = "find the cause with `waldur-scim status`, then run `waldur-scim redrive`"
+        fix = "fix what `waldur-scim status` shows as failing, then run `waldur-scim redrive`"
         yield Check("dead letters", FAIL, count(dead, "message"), fix)
     else:
         yield Check("dead letters", OK, "none")

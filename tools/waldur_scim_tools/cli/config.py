@@ -1,7 +1,6 @@
 """`waldur-scim config`: a stack's settings and secrets."""
 
 import difflib
-import getpass
 import sys
 from typing import Annotated
 
@@ -56,7 +55,7 @@ def set_setting(
     stack: StackName,
     value: Annotated[
         str | None,
-        typer.Argument(metavar="[VALUE]", help="Leave it out to be asked, or to pipe it in."),
+        typer.Argument(metavar="VALUE", help="Leave it out to be asked, or to pipe it in."),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -71,7 +70,8 @@ def set_setting(
         target = context.stack
         text = values.trimmed(_ask(setting) if value is None else value)
         if not text:
-            raise SettingError(f"{setting.name} needs a value; `config unset` restores a default")
+            hint = "" if setting.default is None else "; `config unset` restores its default"
+            raise SettingError(f"{setting.name} needs a value{hint}")
         parsed = setting.parse(text)
         # A function cannot read this machine's files, so a CA is stored as its text.
         text = parsed if isinstance(parsed, str) else text
@@ -107,7 +107,7 @@ def _named(name: str) -> Setting:
 def _ask(setting: Setting) -> str:
     if sys.stdin.isatty():
         if setting.is_secret:
-            return getpass.getpass(f"{setting.name} (hidden): ")
+            return str(typer.prompt(f"{setting.name} (hidden)", hide_input=True, err=True))
         return str(typer.prompt(setting.name, err=True))
     piped = sys.stdin.buffer.read(4 * _MAX_VALUE_BYTES)
     # Windows PowerShell saves text as UTF-16.

@@ -13,7 +13,7 @@ from pynamodb.exceptions import PynamoDBException
 
 from waldur_scim.aws.clients import client
 from waldur_scim.aws.runtime import stack_runtime
-from waldur_scim.errors import NotFound, SettingError, SyncError
+from waldur_scim.errors import NotConfigured, NotFound, SettingError, SyncError
 from waldur_scim.sync.local import local_runtime
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.session import Session, open_session
@@ -30,7 +30,12 @@ def _stack_option(text: str) -> Any:
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 MaybeStack = Annotated[str | None, _stack_option("Use this deployed stack and its settings.")]
 StackName = Annotated[str, _stack_option("The deployed stack.")]
-_AWS_UNCONFIGURED = (aws.NoCredentialsError, aws.NoRegionError, aws.ProfileNotFound)
+_SETUP_HINTS = {
+    aws.NoCredentialsError: "set AWS_PROFILE, or log in to AWS",
+    aws.NoRegionError: "set AWS_DEFAULT_REGION",
+    aws.ProfileNotFound: "check AWS_PROFILE",
+    NotConfigured: "`waldur-scim doctor` says how to set it",
+}
 
 
 class Exit(IntEnum):
@@ -89,12 +94,12 @@ def command(stack_name: str | None, as_json: bool) -> Iterator[Context]:
     except (SyncError, aws.BotoCoreError, aws.ClientError, PynamoDBException) as error:
         context.watcher.stop()
         message = str(error) if isinstance(error, SyncError) else f"AWS: {error}"
-        if isinstance(error, _AWS_UNCONFIGURED):
-            message = f"{message.rstrip('.')}; set AWS_PROFILE and AWS_DEFAULT_REGION"
+        if hint := _SETUP_HINTS.get(type(error)):
+            message = f"{message.rstrip('.')}; {hint}"
         terminal.complain(message)
         if as_json:
             terminal.print_json({"error": message})
-        misconfigured = isinstance(error, (SettingError, *_AWS_UNCONFIGURED))
+        misconfigured = hint or isinstance(error, SettingError)
         raise typer.Exit(Exit.USAGE if misconfigured else Exit.FAILED) from None
     finally:
         context.watcher.stop()

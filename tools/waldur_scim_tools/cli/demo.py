@@ -49,8 +49,17 @@ def demo(
                 for text in ["", *commands]:
                     line(text)
             sys.stdout.flush()
-            while keep:
-                signal.pause()
+            if keep:
+                _wait_for_ctrl_c()
         if not as_json:
             line()
             line("Everything has been stopped. `make demo ARGS=--keep` leaves it running.")
+
+
+def _wait_for_ctrl_c() -> None:
+    try:
+        while True:
+            signal.pause()
+    except KeyboardInterrupt:
+        print("\nStopping...", file=sys.stderr)
+        raise

@@ -149,7 +149,7 @@ def _verdict(
             f"Waldur gives access, but the SCIM service has no user named {targets[0].name}. "
             "Create it there; a later run then grants the values."
         )
-    cause = "Waldur has no such user"
+    cause = "Waldur has no such user, and its usernames are case-sensitive"
     if assessment:
         reasons = [verdict.reason for verdict in assessment.verdicts if verdict.failed]
         cause = assessment.reason or "; ".join(reasons) or "the user's projects have no resources"
@@ -159,14 +159,14 @@ def _verdict(
         return "The user has access, as Waldur says." if expected else f"No access: {cause}."
     state = f"{count(missing, 'value')} missing, {stale} to remove"
     if not expected:
-        state = f"the user still holds {count(stale, 'value')} although {cause}"
+        state = f"the user still has {count(stale, 'value')} and should have none ({cause})"
     return f"Out of step: {state}. {_way_out(session, user, targets[0].name)}"
 
 
 def _way_out(session: Session, user: str, username: str) -> str:
     hold = session.runtime.store.holds().get(user)
     if hold and hold.status == HoldStatus.HELD:
-        return f"The brake holds the removal in run {hold.run}; see `held`."
+        return f"The removal waits for the approval of run {hold.run}; see `waldur-scim held`."
     if not session.settings.enabled:
         return f"Nothing is written while {SWITCH} is off."
     if user.startswith(ORPHAN_PREFIX):

@@ -70,7 +70,9 @@ def _show(data: Json) -> None:
         line()
     added, removed = (sum(len(user[key]) for user in data["users"]) for key in ("add", "remove"))
     line(("Plan: ", "bold"), f"{count(added, 'value')} to add, {removed:,} to remove.")
-    prose(("Users: ", "bold"), report.totals(data["counts"]), ".")
+    prose(
+        ("Users: ", "bold"), report.totals(data["counts"], granted="gaining", revoked="losing"), "."
+    )
     report.show_notes(data)
     if held := data["counts"][Outcome.HELD]:
         prose(

@@ -9,6 +9,7 @@ from waldur_scim.aws.dispatcher import StackDispatcher
 from waldur_scim.sync import holds, reconciler
 from waldur_scim.sync.state import Control, HoldStatus
 from waldur_scim.sync.store import change_control
+from waldur_scim.text import excerpt
 from waldur_scim_tools.cli import report
 from waldur_scim_tools.cli.context import AsJson, Exit, StackName, command
 from waldur_scim_tools.cli.status import follow
@@ -40,7 +41,7 @@ def _show_held(data: Json) -> None:
 
 
 def approve(run: RunId, stack: StackName, as_json: AsJson = False) -> None:
-    """Make a run's held removals, as far as Waldur still calls for them."""
+    """Make a run's held removals, if Waldur still calls for them."""
     with command(stack, as_json) as context:
         data = follow(context, reconciler.approve(context.runtime, run.strip(), context.person))
         context.finish(data, report.show_run, report.exit_code(data["counts"], data["state"]))
@@ -57,20 +58,27 @@ def discard(run: RunId, stack: StackName, as_json: AsJson = False) -> None:
         )
 
 
-def redrive(stack: StackName, as_json: AsJson = False) -> None:
-    """Put dead letters back on their queues. Malformed ones stay."""
+def redrive(
+    stack: StackName,
+    drop: Annotated[
+        bool, typer.Option("--drop-malformed", help="Delete the malformed ones.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Queue dead letters again, and show the malformed ones."""
     with command(stack, as_json) as context:
         dispatcher = StackDispatcher(context.stack.names, context.runtime)
-        taken, malformed = dispatcher.redrive(lambda job: dispatcher.send([job]))
+        taken, refused = dispatcher.redrive(lambda job: dispatcher.send([job]), drop=drop)
+        malformed = [{"body": body, "cause": cause} for body, cause in refused]
 
         def show(data: Json) -> None:
             line(f"Queued {count(taken, 'message')} again.")
-            if malformed:
-                prose(
-                    ("Warning: ", "yellow"),
-                    f"left {count(malformed, 'malformed message')}; the sync-batch log has the "
-                    "causes. Fix the sender, then purge the dead-letter queue.",
-                )
+            for message in malformed:
+                prose(("  ! ", "red"), f"{message['cause']}: {excerpt(message['body'], 100)}")
+            if malformed and drop:
+                line(f"Deleted {count(len(malformed), 'malformed message')}.")
+            elif malformed:
+                line("Malformed messages stay; `redrive --drop-malformed` deletes them.")
 
         context.finish({"queued": taken, "malformed": malformed}, show)
 

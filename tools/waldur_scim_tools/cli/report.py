@@ -53,8 +53,8 @@ def show_users(entries: Iterable[Json]) -> None:
             prose(("  ! ", "red"), entry["error"])
 
 
-def totals(counts: Mapping[str, int]) -> str:
-    shown = [f"{n:,} {outcome.replace('_', ' ')}" for outcome, n in counts.items() if n]
+def totals(counts: Mapping[str, int], **words: str) -> str:
+    shown = [f"{n:,} {words.get(key, key.replace('_', ' '))}" for key, n in counts.items() if n]
     return ", ".join(shown) or "no user needed a look"
 
 
@@ -76,6 +76,8 @@ def show_run(run: Json) -> None:
     prose("  ", (run["trigger"], "dim"))
     if run["state"] != "planning" and (any(run["counts"].values()) or not run["error"]):
         prose("  ", totals({**run["counts"], "pending": run["pending"]}))
+    if run["decision"]:
+        prose("  ", f"held removals {run['decision']}")
     if run["error"]:
         prose(("  ! ", "red"), run["error"])
 

@@ -21,7 +21,7 @@ _FAILURES_SHOWN = 10
 
 def status(
     stack: StackName,
-    run: Annotated[str | None, typer.Argument(metavar="[RUN]", help="A run's id.")] = None,
+    run: Annotated[str | None, typer.Argument(metavar="RUN", help="A run's id.")] = None,
     wait: Annotated[
         bool, typer.Option("--follow", help="Wait until the run, or the latest run, has ended.")
     ] = False,
@@ -36,6 +36,8 @@ def status(
             return
         data = follow(context, run.strip()) if wait else runs.status(context.runtime, run.strip())
         code = report.exit_code(data["counts"], data["state"]) if wait else Exit.DONE
+        if code is Exit.HELD and data["decision"]:
+            code = Exit.DONE
         context.finish(data, _show_one_run, code)
 
 

@@ -121,5 +121,5 @@ def _show(data: Json, stack: str | None) -> None:
     if held := data["counts"][Outcome.HELD]:
         way_out = "`plan` lists them; `sync --allow-mass-removal` makes them."
         if stack:
-            way_out = "`held` lists them; `approve RUN` makes them."
+            way_out = "`waldur-scim held` lists them, and the run to approve."
         prose(("Brake: ", "yellow"), f"the removals of {count(held, 'user')} are held. {way_out}")

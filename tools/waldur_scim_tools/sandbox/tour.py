@@ -104,9 +104,12 @@ class Tour:
             "waldur-scim history alice",
             "waldur-scim sync --all",
             "waldur-scim status",
-            f"curl -sS -H 'X-API-Key: {SCIM_KEY}' {scim_user}; echo",
+            f"curl -sS -H 'X-API-Key: {SCIM_KEY}' \\",
+            f"  {scim_user}; echo",
             f"curl -sSi -X POST -H 'Authorization: Token {STAFF_TOKEN}' \\",
             f"  {self._sync_all}; echo",
+            "# To set up a second stack, or to run without one:",
+            *(f"#   {name}={value}" for name, value in self._centre.settings().items()),
         ]
 
     def _post(self, who: str, token: str, expected: int) -> str:
