@@ -156,3 +156,14 @@ def test_a_name_that_only_a_failed_attempt_saw_is_cleaned_up(centre, sync):
     sync.user(ada)
 
     assert centre.scim.entitlements("ada") == []
+
+
+def test_a_write_that_the_names_next_holder_undid_is_still_recorded(centre, sync, monkeypatch):
+    ada = centre.add_member("ada")
+    crash_before_release(sync, monkeypatch, ada)
+    centre.world.delete_user(ada)
+    assert sync.user(centre.add_member("ada", role=False, holds=None)).outcome == "revoked"
+    sync.pass_hours(centre, 1)
+    assert sync.user(ada).outcome == "unchanged"
+    [entry] = sync.store.history(ada)
+    assert (list(entry.added), entry.confirmed) == ([ssh("ada")], False)

@@ -85,11 +85,13 @@ class Referee:
         return vacated and not written and name not in self._synced_from
 
     def judge_audit(self, entries, brake_users):
-        recorded, losers = Counter(), defaultdict(set)
+        recorded, claimed, losers = Counter(), set(), defaultdict(set)
         for entry in entries:
             for direction in ("added", "removed"):
                 for value, reason in getattr(entry, direction).items():
                     recorded[entry.username, value, direction] += 1
+                    if entry.confirmed:
+                        claimed.add((entry.username, value, direction))
                     if not (reason and entry.trigger and entry.at):
                         raise Violation("audit", f"{entry} lacks a time, reason or trigger")
             if entry.removed and entry.trigger in ("hourly", "full"):
@@ -98,7 +100,7 @@ class Referee:
         needed |= {change: len(writers) for change, writers in self._writers.items()}
         if missing := sorted(Counter(needed) - recorded):
             raise Violation("audit", f"no entry for {missing}")
-        if invented := sorted(recorded.keys() - needed.keys()):
+        if invented := sorted(claimed - needed.keys()):
             raise Violation("audit", f"entries for changes that never happened: {invented}")
         for run, users in losers.items():
             if len(users - self.approved) > brake_users:

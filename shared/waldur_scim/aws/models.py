@@ -72,7 +72,7 @@ class NameIndex(GlobalSecondaryIndex["AuditItem"]):  # type: ignore[no-untyped-c
 
 
 class AuditItem(Item):
-    """One verified change to one SCIM account."""
+    """One change to one SCIM account."""
 
     class Meta:
         table_name = ""

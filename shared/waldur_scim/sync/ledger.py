@@ -94,8 +94,12 @@ class Ledger:
             self._settle(
                 name, added=held, removed=intent.removed.keys() - held, cleared=not expected
             )
-            if self.session.runtime.clock.now() > intent.at + _LATEST_LANDING:
-                record.pending.pop(name, None)
+            too_late = self.session.runtime.clock.now() > intent.at + _LATEST_LANDING
+            if too_late and name in record.pending:
+                del record.pending[name]
+                # It never landed; or the name has passed on, and its new holder's sync undid it.
+                if target.former:
+                    record.unfiled.append(asdict(replace(intent, confirmed=False)))
         ours = {*record.written.pop(name, ()), *target.goal.written, *expected}
         written = sorted((ours & held) - set(target.goal.spared))
         if written or target.plan().remove:
@@ -133,8 +137,9 @@ class Ledger:
         record = self.record
         self.changes, record.unfiled = [Change(**fields) for fields in record.unfiled], []
         name = record.username or record.user
-        added = {value: why for change in self.changes for value, why in change.added.items()}
-        removed = {value: why for change in self.changes for value, why in change.removed.items()}
+        seen = [change for change in self.changes if change.confirmed]
+        added = {value: why for change in seen for value, why in change.added.items()}
+        removed = {value: why for change in seen for value, why in change.removed.items()}
         outcome = self._outcome(bool(added), bool(removed))
         if outcome is Outcome.FAILED:
             log.warning("%s failed for %s: %s", self.step, name, self.error, extra=self.context)

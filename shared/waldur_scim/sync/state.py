@@ -31,6 +31,8 @@ class Change:
     run: str | None
     added: dict[str, str]
     removed: dict[str, str]
+    #: False for a write that may or may not have landed; see `Ledger.observe`.
+    confirmed: bool = True
 
 
 @dataclass

@@ -113,7 +113,7 @@ def examine(
     if facts and finding.add and not finding.remove and len(targets) == 1:
         now = session.runtime.clock.now()
         expiry = min(role.expires_at or math.inf for role in live_roles(facts, now - 60))
-        name, account, goal = targets[0]
+        name, account, goal, _ = targets[0]
         if account and expiry > now + 2 * GRANT_LIFETIME:
             held = list(account.entitlements)
             finding.grant = Grant(name, account.id, held, goal.assessment.expected)

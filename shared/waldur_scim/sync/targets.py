@@ -20,6 +20,8 @@ class Target(NamedTuple):
     #: None where the SCIM service has no such user.
     account: Account | None
     goal: Goal
+    #: The name is no longer this user's.
+    former: bool = False
 
     def plan(self) -> Plan:
         return self.goal.plan(self.account.entitlements) if self.account else Plan({}, {})
@@ -105,7 +107,7 @@ def find_targets(
         spared: Collection[str] = ()
         if account and (heir := _heir(lookups, user, name, account)):
             spared = account.entitlements if is_orphan else assess(heir, rules, now).expected
-        targets.append(Target(name, account, Goal(gone, rules, names[name], spared)))
+        targets.append(Target(name, account, Goal(gone, rules, names[name], spared), former=True))
     return targets
 
 

@@ -117,6 +117,7 @@ def history(
                 "run": change.run,
                 "added": change.added,
                 "removed": change.removed,
+                "confirmed": change.confirmed,
             }
             for change in changes
         ]
@@ -133,4 +134,6 @@ def _show_history(data: Json, user: str) -> None:
             change["username"],
             (f"  {change['trigger']}{run}", "dim"),
         )
+        if not change["confirmed"]:
+            line(("  This write was attempted; whether it landed is not known.", "yellow"))
         report.show_diff(change["added"], change["removed"])
