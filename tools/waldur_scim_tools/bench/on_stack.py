@@ -69,6 +69,7 @@ class OnStack:
         centre = self._population.centre
         with centre.hours_ago(48):
             leaver = centre.add_member("leaver", holds=[ssh("leaver")])
+        centre.scim_server.requests.clear()
         run = self._start_full_sync()
         while not any(request.method == "PATCH" for request in centre.scim_server.requests[-8:]):
             time.sleep(0.1)
@@ -82,7 +83,7 @@ class OnStack:
             time.sleep(0.02)
         seconds = time.perf_counter() - started
         if not queues.depth(self._stack.names.bulk_queue):
-            raise SystemExit("the import ended before the revocation; use more users")
+            raise SystemExit(f"the revocation took {seconds:.1f} s, and the import ended first")
         self._wait_for(run)
         return seconds
 
