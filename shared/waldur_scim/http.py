@@ -9,7 +9,7 @@ import ssl
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote, urlencode
 
 import httpx
@@ -31,8 +31,7 @@ _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
 Params = Mapping[str, str | int | Sequence[str]]
 
 
-@dataclass(frozen=True)
-class Service:
+class Service(NamedTuple):
     name: str
     error: type[ServiceError]
     url_setting: str
@@ -60,8 +59,7 @@ class Allowance:
         self.slots = threading.Semaphore(self.concurrency)
 
 
-@dataclass(frozen=True)
-class Reply:
+class Reply(NamedTuple):
     status: int
     headers: httpx.Headers
     text: str

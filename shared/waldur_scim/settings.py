@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from waldur_scim import values
 from waldur_scim.errors import NotConfigured, SettingError
@@ -11,8 +11,7 @@ from waldur_scim.values import one_of, whole_number
 SWITCH = "SCIM_MEMBERSHIP_SYNC_ENABLED"
 
 
-@dataclass(frozen=True)
-class Setting:
+class Setting(NamedTuple):
     name: str
     parser: Callable[[str], Any]
     #: As an operator would type it. None makes the setting required.

@@ -2,8 +2,7 @@
 
 import json
 import os
-from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 #: The template sets this variable on every function, to the JSON of `Names`.
 IN_STACK = "WALDUR_SCIM_RESOURCES"
@@ -12,8 +11,7 @@ WEBHOOK_SECRET = "WEBHOOK_SECRET"
 MAX_RECEIVES = 5
 
 
-@dataclass(frozen=True)
-class Names:
+class Names(NamedTuple):
     stack: str
     users_table: str
     audit_table: str

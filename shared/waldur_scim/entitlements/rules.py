@@ -1,6 +1,5 @@
 """Decides which entitlements a user should hold, and why."""
 
-from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -9,8 +8,7 @@ from waldur_scim.entitlements.facts import Facts, Offering, OfferingUser, Role
 from waldur_scim.entitlements.hosts import Hosts, login_hosts
 
 
-@dataclass(frozen=True)
-class Rules:
+class Rules(NamedTuple):
     namespace: str
     resource_states: frozenset[str] = frozenset({"OK"})
     opted_in_only: bool = False

@@ -4,7 +4,6 @@ import compileall
 import multiprocessing
 import os
 import resource
-import statistics
 import subprocess
 import sys
 import time
@@ -16,7 +15,14 @@ from waldur_scim_tools.sandbox.emulator import project_root
 
 _POWERTOOLS = "aws_lambda_powertools"
 _EVERY_HANDLER = ["boto3", f"{_POWERTOOLS}.logging", f"{_POWERTOOLS}.utilities.parameters"]
-_SYNCING = [*_EVERY_HANDLER, "httpx", "pynamodb.models", "tenacity", f"{_POWERTOOLS}.metrics"]
+_SYNCING = [
+    *_EVERY_HANDLER,
+    "httpx",
+    "httpcore",
+    "pynamodb.models",
+    "tenacity",
+    f"{_POWERTOOLS}.metrics",
+]
 HANDLER_LIBRARIES = {
     "sync_user": _SYNCING,
     "sync_batch": [*_SYNCING, f"{_POWERTOOLS}.utilities.batch"],
@@ -24,14 +30,16 @@ HANDLER_LIBRARIES = {
     "full_sync": [*_SYNCING, f"{_POWERTOOLS}.event_handler"],
     "webhook": _EVERY_HANDLER,
 }
-_STARTS = 31
+_STARTS = 15
 # httpx loads click and rich where it finds them, and the artifact has neither.
 _IMPORT_TIMER = """
 import sys, time
 sys.modules["click"] = sys.modules["rich"] = None
 started = time.perf_counter()
-import {}
-print(time.perf_counter() - started)
+import {libraries}
+libraries = time.perf_counter() - started
+import functions.{handler}
+print(time.perf_counter() - started, libraries)
 """
 
 
@@ -56,15 +64,19 @@ def apart(settings: Mapping[str, str], work: Callable[..., object], *arguments: 
 
 
 def cold_start(handler: str) -> tuple[float, float]:
-    """Median seconds to import the handler, and to import only the libraries that it needs."""
+    """Seconds to import the handler, and its libraries' part of that, in the median start.
 
-    def import_time(modules: list[str]) -> float:
-        command = [sys.executable, "-c", _IMPORT_TIMER.format(", ".join(modules))]
-        return float(subprocess.check_output(command, cwd=project_root()))
-
+    Both come from one process, because the noise between starts would drown the difference.
+    """
     # The artifact ships with bytecode, as pip leaves the libraries.
     for folder in ("functions", "shared"):
         compileall.compile_dir(project_root() / folder, quiet=1)
-    both = [[f"functions.{handler}"], HANDLER_LIBRARIES[handler]]
-    ours, theirs = zip(*(map(import_time, both) for _ in range(_STARTS)), strict=True)
-    return statistics.median(ours), statistics.median(theirs)
+    code = _IMPORT_TIMER.format(libraries=", ".join(HANDLER_LIBRARIES[handler]), handler=handler)
+
+    def start() -> tuple[float, float]:
+        output = subprocess.check_output([sys.executable, "-c", code], cwd=project_root())
+        whole, libraries = map(float, output.split())
+        return whole, libraries
+
+    starts = sorted((start() for _ in range(_STARTS)), key=lambda times: times[0] / times[1])
+    return starts[_STARTS // 2]
