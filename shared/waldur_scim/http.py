@@ -87,6 +87,9 @@ def _tls_context(ca_bundle: str) -> ssl.SSLContext:
     context = httpx.create_ssl_context()
     if ca_bundle:
         context.load_verify_locations(cadata=ca_bundle)
+        # Python 3.13 refuses a CA without a key usage extension, as openssl makes them by default.
+        # `doctor` on an older Python would then pass while the functions fail.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     return context
 
 
