@@ -22,7 +22,8 @@ demo: install
 	@$(BIN)/waldur-scim demo $(ARGS)
 
 test: install
-	$(BIN)/pytest -q -n 3 --dist loadfile $(ARGS)
+	$(BIN)/python -m compileall -q shared tools
+	$(BIN)/pytest -q -n 3 --dist worksteal $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .
