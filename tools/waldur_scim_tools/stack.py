@@ -66,7 +66,7 @@ class Stack:
         ssm.delete_parameters(Names=[f"{self.names.parameter_path}/{setting.name}"])
 
     def invoke(self, function: str, event: object) -> Any:
-        reply = _patient_lambda().invoke(
+        reply = patient_client("lambda").invoke(
             FunctionName=self.names.function(function), Payload=json.dumps(event).encode()
         )
         body = json.load(reply["Payload"])
@@ -77,6 +77,6 @@ class Stack:
 
 
 @functools.cache
-def _patient_lambda() -> Any:
-    # Waits out the longest function, and never starts it a second time.
-    return boto3.client("lambda", config=Config(read_timeout=910, retries={"max_attempts": 0}))
+def patient_client(service: str) -> Any:
+    """For slow calls that must not be made twice. It waits out the longest function."""
+    return boto3.client(service, config=Config(read_timeout=910, retries={"max_attempts": 0}))

@@ -18,7 +18,7 @@ import httpx
 import waldur_scim
 from waldur_scim.aws.clients import client
 from waldur_scim.errors import SyncError
-from waldur_scim_tools.stack import Stack
+from waldur_scim_tools.stack import Stack, patient_client
 
 _BUCKET = "waldur-scim-code"
 _PATIENCE_SECONDS = 90
@@ -110,7 +110,7 @@ def _code() -> bytes:
 
 def deploy(name: str, parameters: Mapping[str, str], *, update: bool = False) -> Stack:
     """As `sam deploy` does it, with only the template's CodeUri replaced."""
-    s3, cloudformation = client("s3"), client("cloudformation")
+    s3, cloudformation = client("s3"), patient_client("cloudformation")
     s3.create_bucket(Bucket=_BUCKET)
     key = f"{name}/{time.time_ns()}.zip"
     s3.put_object(Bucket=_BUCKET, Key=key, Body=_code())
