@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
@@ -80,11 +79,6 @@ class Survey:
         if warning not in self.warnings and len(self.warnings) < _MAX_WARNINGS:
             log.warning("%s", warning)
             self.warnings.append(warning)
-
-    def counts(self) -> dict[str, int]:
-        counts = Counter(finding.outcome for finding in self.findings.values())
-        counts[Outcome.UNCHANGED] = len(self.unchanged)
-        return {str(outcome): counts[outcome] for outcome in Outcome}
 
 
 def examine(
