@@ -3,8 +3,12 @@
 from collections.abc import Iterator
 
 from waldur_scim.errors import SyncError
-from waldur_scim_tools.cli import checks
-from waldur_scim_tools.cli.checks import FAIL, OK, SKIP, WARN, Check
+from waldur_scim_tools.cli.checks.check import FAIL, OK, SKIP, WARN, Check
+from waldur_scim_tools.cli.checks.scim import check_scim
+from waldur_scim_tools.cli.checks.settings import check_settings
+from waldur_scim_tools.cli.checks.state import check_state
+from waldur_scim_tools.cli.checks.waldur import check_waldur
+from waldur_scim_tools.cli.checks.webhook import check_webhook
 from waldur_scim_tools.cli.context import AsJson, Exit, MaybeStack, command
 from waldur_scim_tools.cli.terminal import Json, count, line, prose
 
@@ -14,18 +18,18 @@ _MARKS = {OK: "green", WARN: "yellow", FAIL: "bold red", SKIP: "dim"}
 def doctor(stack: MaybeStack = None, as_json: AsJson = False) -> None:
     """Check the settings, Waldur, the SCIM service and the stack. Writes nothing."""
     with command(stack, as_json) as context:
-        found = list(checks.settings(context.runtime.source(False), in_stack=bool(stack)))
+        found = list(check_settings(context.runtime.source(False), in_stack=bool(stack)))
         misconfigured, enabled = _any_failed(found), False
         if not misconfigured:
             with context.reading() as session:
                 enabled = session.settings.enabled
-                found += _guarded("Waldur", checks.waldur(session))
+                found += _guarded("Waldur", check_waldur(session))
                 waldur_works = not _any_failed([c for c in found if c.name in _WALDUR_ACCESS])
-                found += _guarded("SCIM", checks.scim(session, waldur_works))
+                found += _guarded("SCIM", check_scim(session, waldur_works))
                 if stack and waldur_works:
-                    found += _guarded("webhook", checks.webhook(context, session))
+                    found += _guarded("webhook", check_webhook(context, session))
         if stack:
-            found += checks.stack(context, enabled)
+            found += check_state(context, enabled)
         code = Exit.USAGE if misconfigured else Exit.FAILED if _any_failed(found) else Exit.DONE
         context.finish({"checks": [check._asdict() for check in found]}, _show, code)
 

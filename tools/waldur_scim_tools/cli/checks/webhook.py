@@ -1,0 +1,22 @@
+"""Checks the stack's hook in Waldur."""
+
+from collections.abc import Iterator
+
+from waldur_scim.sync.session import Session
+from waldur_scim_tools.cli.checks.check import FAIL, OK, WARN, Check
+from waldur_scim_tools.cli.context import Context
+from waldur_scim_tools.cli.webhook import find_hook, is_in_order
+
+
+def check_webhook(context: Context, session: Session) -> Iterator[Check]:
+    url = context.stack.webhook_url()
+    hook = find_hook(session.waldur, url)
+    # Behind a custom domain the address differs, but the secret must not.
+    same_secret = hook and hook["destination_url"].endswith(url[url.rindex("/") :])
+    fix = "run `waldur-scim webhook register`"
+    if hook is None:
+        yield Check("webhook", WARN, "not registered, so changes wait for the hourly run", fix)
+    elif same_secret and is_in_order(hook, hook["destination_url"]):
+        yield Check("webhook", OK, "registered and active")
+    else:
+        yield Check("webhook", FAIL, "it is inactive, lacks events or has an old secret", fix)
