@@ -2,10 +2,10 @@
 
 from unittest.mock import patch
 
+from waldur_scim.scim.write import _Write
 from waldur_scim.sync import recent, reconciler
 from waldur_scim.sync.memory import MemoryStore
 from waldur_scim.sync.state import UserRecord
-from waldur_scim.sync.write import Write
 
 
 def _without_lease():
@@ -29,14 +29,14 @@ def _without_lease():
 
 def _without_verification():
     """A PATCH that is answered with success is taken to have worked."""
-    verified = Write._verified
+    verified = _Write._verified
 
     def believe(write, shown, piece, kept):
         if shown is None:
             return verified(write, shown, piece, kept)
         return shown._replace(entitlements=tuple(sorted(kept | piece.add.keys())))
 
-    return [patch.object(Write, "_verified", believe)]
+    return [patch.object(_Write, "_verified", believe)]
 
 
 def _without_watermark():

@@ -1,6 +1,6 @@
 """The difference between what an account holds and what it should hold."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Container, Iterable, Mapping
 from typing import NamedTuple, Self
 
 from waldur_scim.entitlements import urn
@@ -22,10 +22,10 @@ class Plan(NamedTuple):
         remove = dict(list(self.remove.items())[:count])
         return type(self)(dict(list(self.add.items())[: count - len(remove)]), remove)
 
-    def removing_only(self, allowed: Collection[str] | None) -> Self:
-        if allowed is None:
-            return self
-        return type(self)(self.add, {v: why for v, why in self.remove.items() if v in allowed})
+
+class _AnyValue:
+    def __contains__(self, value: object) -> bool:
+        return True
 
 
 class Goal(NamedTuple):
@@ -36,6 +36,11 @@ class Goal(NamedTuple):
     written: Collection[str] = ()
     #: Values to leave alone, because the name now belongs to a user who should hold them.
     spared: Collection[str] = ()
+    #: The values whose removal the brake has let through.
+    removable: Container[str] = _AnyValue()
+
+    def removing_only(self, values: Collection[str]) -> Self:
+        return self._replace(removable=values)
 
     def owns(self, value: str) -> bool:
         return (
@@ -51,6 +56,6 @@ class Goal(NamedTuple):
             remove={
                 value: why_not(value, self.assessment, self.rules)
                 for value in sorted(held - expected.keys())
-                if self.owns(value) and value not in self.spared
+                if self.owns(value) and value not in self.spared and value in self.removable
             },
         )

@@ -10,14 +10,15 @@ from waldur_scim.entitlements.rules import Assessment, Verdict
 from waldur_scim.errors import OutOfTime, ScimError, SyncError, WaldurError
 from waldur_scim.parallel import in_parallel, isolated
 from waldur_scim.scim.resources import Account
+from waldur_scim.scim.write import Writer
 from waldur_scim.sync import holds
 from waldur_scim.sync.fingerprint import fingerprints_behind, note_use
 from waldur_scim.sync.jobs import ORPHAN_PREFIX, Grant, Item, Job, Result
 from waldur_scim.sync.ledger import Ledger
 from waldur_scim.sync.session import Session
 from waldur_scim.sync.state import Outcome
+from waldur_scim.sync.store import change_control
 from waldur_scim.sync.targets import DirectLookups, Target, find_targets, known_names
-from waldur_scim.sync.write import Write
 from waldur_scim.waldur.direct import Answer, DirectReader
 
 log = logging.getLogger(__name__)
@@ -73,6 +74,7 @@ class _Batch:
     def __init__(self, session: Session, job: Job, ledgers: list[Ledger]) -> None:
         self._session, self._job, self._ledgers = session, job, ledgers
         self._store, self._clock = session.runtime.store, session.runtime.clock
+        self._writer = Writer(session.scim)
 
     def sync(self) -> list[Result]:
         if not self._ledgers:
@@ -182,7 +184,7 @@ class _Batch:
     def _save_intents(self) -> None:
         changing = []
         for ledger in self._ledgers:
-            plans = {t.name: t.plan().removing_only(ledger.item.may_remove) for t in ledger.targets}
+            plans = {t.name: _limited(t, ledger.item).plan() for t in ledger.targets}
             if [name for name, plan in plans.items() if ledger.intend(name, plan)]:
                 changing.append(ledger.record)
         self._store.save(changing, self._session.owner)
@@ -210,13 +212,26 @@ class _Batch:
             if ledger.intend(target.name, plan):
                 self._store.save([ledger.record], self._session.owner)
 
-        may_remove = ledger.item.may_remove
-        write = Write(self._session, target.name, account, target.goal, may_remove, announce)
-        try:
-            write.converge()
-        finally:
-            ledger.uncertain |= write.uncertain
-            seen = target._replace(account=write.account)
+        written = self._writer.write(account, _limited(target, ledger.item).goal, announce)
+        if written.foreign_lost:
+            self._session.runtime.observer.metric("ForeignValuesLost", len(written.foreign_lost))
+            log.error(
+                "Other systems' values vanished from user %s during our write; restore them",
+                target.name,
+                extra={"username": target.name, "lost": list(written.foreign_lost)},
+            )
+        if halt := written.new_halt:
+            change_control(self._store, lambda control: setattr(control, "halted", halt[:2000]))
+        ledger.uncertain |= written.may_still_land
+        if written.account:
+            seen = target._replace(account=written.account)
             ledger.deferred |= bool(seen.plan().remove)
-            if not write.unseen:
-                ledger.observe(seen)
+            ledger.observe(seen)
+        if written.error:
+            raise written.error
+
+
+def _limited(target: Target, item: Item) -> Target:
+    if item.may_remove is None:
+        return target
+    return target._replace(goal=target.goal.removing_only(item.may_remove))

@@ -1,17 +1,13 @@
 """Brings one SCIM account to its goal, and believes only what the service then shows."""
 
-import logging
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from waldur_scim.entitlements.plan import Goal, Plan
-from waldur_scim.errors import ScimError, WritingHalted
+from waldur_scim.errors import ScimError, SyncError, WritingHalted
 from waldur_scim.scim.resources import Account, patch_body
-from waldur_scim.sync.session import Session
-from waldur_scim.sync.state import Control
-from waldur_scim.sync.store import change_control
-
-log = logging.getLogger(__name__)
+from waldur_scim.scim.service import ScimService
 
 _FRUITLESS_ATTEMPTS = 5
 _MAX_SET_ASIDE = 5
@@ -19,28 +15,58 @@ _MAX_SET_ASIDE = 5
 _WORTH_ANOTHER_LOOK = (400, 409, 412, 413, 422)
 
 
+class Written(NamedTuple):
+    """What came of writing to one account."""
+
+    #: The account as it is now. None if it could not be read after a PATCH.
+    account: Account | None
+    error: SyncError | None = None
+    #: A PATCH got no clear answer, so the server may still apply it.
+    may_still_land: bool = False
+    #: Other systems' values that vanished during the write.
+    foreign_lost: tuple[str, ...] = ()
+    #: Set if this write showed that the server destroys values. It belongs in the store.
+    new_halt: str | None = None
+
+
+class Writer:
+    """Writes for one batch. `halt` says how the server destroyed values before, if it did."""
+
+    def __init__(self, scim: ScimService, halt: str | None = None) -> None:
+        self.scim, self.halt = scim, halt
+
+    def write(self, account: Account, goal: Goal, announce: Callable[[Plan], None]) -> Written:
+        """`announce` is called with each plan before it is sent."""
+        write, error = _Write(self, account, goal, announce), None
+        try:
+            write.converge()
+        except SyncError as failure:
+            error = failure
+        seen = None if write.unseen else write.account
+        return Written(seen, error, write.uncertain, tuple(write.foreign_lost), write.new_halt)
+
+
 @dataclass
-class Write:
-    session: Session
-    name: str
+class _Write:
+    writer: Writer
     #: The account as last seen.
     account: Account
     goal: Goal
-    may_remove: Collection[str] | None
-    #: Called with each plan before it is sent.
     announce: Callable[[Plan], None]
     #: A PATCH was sent since the account was last seen.
     unseen: bool = False
     #: A PATCH got no clear answer, so it may still land later.
     uncertain: bool = False
+    foreign_lost: list[str] = field(default_factory=list)
+    new_halt: str | None = None
     #: Values that the service will not change. They must not block the other changes.
     _set_aside: set[str] = field(default_factory=set)
 
     def plan(self) -> Plan:
-        return self.goal.plan(self.account.entitlements).removing_only(self.may_remove)
+        return self.goal.plan(self.account.entitlements)
 
     def converge(self) -> None:
-        scim = self.session.scim
+        scim = self.writer.scim
         if self.plan().add and self.account.entitlements and not scim.add_keeps_values:
             # Some servers' `add` replaces the list. Until this one is known not to, such writes
             # go one at a time, never from a scan's view, so that one user at most pays.
@@ -70,12 +96,12 @@ class Write:
 
     def _attempt_until_stuck(self) -> tuple[Plan, ScimError] | None:
         """The changes that the service refuses or ignores, if it comes to that."""
-        scim, http = self.session.scim, self.session.scim.http
+        scim, http = self.writer.scim, self.writer.scim.http
         limit, fruitless, smallest = scim.max_changes, 0, self._to_do().size
         give_up_at = http.clock.now() + http.allowance.patience
         while (plan := self._to_do()).size:
-            if self.session.halt:
-                raise self.session.halt
+            if halt := self.writer.halt:
+                raise WritingHalted(f"writing is halted until `waldur-scim resume`: {halt}")
             before, piece = self.account, plan.first(min(limit, scim.max_changes))
             refusal = self._attempt(piece)
             left = self._to_do()
@@ -99,7 +125,7 @@ class Write:
 
     def _attempt(self, piece: Plan) -> ScimError | None:
         """One PATCH, then a look at the account. Returns a refusal that may not be final."""
-        scim, before = self.session.scim, self.account
+        scim, before = self.writer.scim, self.account
         kept = set(before.entitlements) - piece.remove.keys()
         clear = self.goal.rules.owns_everything and not kept and not self.goal.assessment.expected
         self.announce(piece)
@@ -131,36 +157,26 @@ class Write:
             held = set(shown.entitlements)
             if kept | piece.add.keys() <= held and held.isdisjoint(piece.remove):
                 return shown
-        fresh = self.session.scim.read(self.account._replace(certain=True))
+        fresh = self.writer.scim.read(self.account._replace(certain=True))
         if shown and fresh.entitlements and not shown.entitlements:
-            self.session.scim.distrust_empty_patch_replies()
+            self.writer.scim.distrust_empty_patch_replies()
         return fresh
 
     def _check_losses(self, piece: Plan, lost: set[str]) -> None:
-        scim, runtime = self.session.scim, self.session.runtime
+        scim = self.writer.scim
         # On a server that ignores case, removing one spelling removes all; ours are added again.
         lost_spellings = {value.casefold() for value in piece.remove}
         lost = {value for value in lost if value.casefold() not in lost_spellings}
         if not lost:
             return
         foreign = sorted(value for value in lost if not self.goal.owns(value))
-        if foreign:
-            runtime.observer.metric("ForeignValuesLost", len(foreign))
-            log.error(
-                "Other systems' values vanished from user %s during our write; restore them",
-                self.name,
-                extra={"username": self.name, "lost": foreign},
-            )
+        self.foreign_lost += foreign
         only_ours_left = set(self.account.entitlements) <= piece.add.keys()
         if piece.add and only_ours_left and not scim.add_keeps_values:
-            cause = f"the SCIM service replaced the entitlements of {self.name} on an add"
-            self.session.halt = WritingHalted(f"{cause}; lost: {', '.join(sorted(lost))}")
-
-            def halt(control: Control) -> None:
-                control.halted = str(self.session.halt)[:2000]
-
-            change_control(runtime.store, halt)
-            raise self.session.halt
+            name = self.account.user_name or self.account.id
+            cause = f"the SCIM service replaced the entitlements of {name} on an add"
+            self.writer.halt = self.new_halt = f"{cause}; lost: {', '.join(sorted(lost))}"
+            raise WritingHalted(self.new_halt)
         if len(piece.remove) > 1:
             # Some servers remove the wrong entries when given several at once.
             scim.max_changes = 1
