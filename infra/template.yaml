@@ -69,6 +69,8 @@ Globals:
           "role_queue": "${RoleQueue}", "role_dead_letters": "${RoleDeadLetters}",
           "bulk_queue": "${BulkQueue}", "bulk_dead_letters": "${BulkDeadLetters}",
           "cache_seconds": ${SettingsCacheSeconds}, "retry_seconds": ${RetrySeconds}}
+        # Apart, because the first release's command line refuses an unknown key in the JSON.
+        WALDUR_SCIM_REMOVAL_QUEUE: !Ref RemovalQueue
 
 Resources:
   # ---- Secrets
@@ -180,6 +182,16 @@ Resources:
         deadLetterTargetArn: !GetAtt BulkDeadLetters.Arn
         maxReceiveCount: 5
 
+  # So that a removal never waits behind grants.
+  RemovalQueue:
+    Type: AWS::SQS::Queue
+    Properties:
+      SqsManagedSseEnabled: true
+      VisibilityTimeout: 360
+      RedrivePolicy:
+        deadLetterTargetArn: !GetAtt BulkDeadLetters.Arn
+        maxReceiveCount: 5
+
   BulkDeadLetters:
     Type: AWS::SQS::Queue
     Properties:
@@ -217,7 +229,13 @@ Resources:
         Version: "2012-10-17"
         Statement:
           - Effect: Allow
-            Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:Query, dynamodb:BatchWriteItem]
+            Action:
+              - dynamodb:BatchGetItem
+              - dynamodb:BatchWriteItem
+              - dynamodb:DeleteItem
+              - dynamodb:GetItem
+              - dynamodb:PutItem
+              - dynamodb:Query
             Resource: !GetAtt RunsTable.Arn
 
   SyncUsers:
@@ -227,7 +245,7 @@ Resources:
         Version: "2012-10-17"
         Statement:
           - Effect: Allow
-            Action: [dynamodb:UpdateItem, dynamodb:PutItem]
+            Action: [dynamodb:BatchGetItem, dynamodb:GetItem, dynamodb:PutItem, dynamodb:UpdateItem]
             Resource: !GetAtt UsersTable.Arn
           - Effect: Allow
             Action: dynamodb:PutItem
@@ -284,14 +302,14 @@ Resources:
                 Resource: !GetAtt SyncBatchLogs.Arn
               - Effect: Allow
                 Action: sqs:SendMessage
-                Resource: !GetAtt BulkQueue.Arn
+                Resource: [!GetAtt RoleQueue.Arn, !GetAtt RemovalQueue.Arn, !GetAtt BulkQueue.Arn]
               - Effect: Allow
                 Action:
                   - sqs:ChangeMessageVisibility
                   - sqs:DeleteMessage
                   - sqs:GetQueueAttributes
                   - sqs:ReceiveMessage
-                Resource: [!GetAtt RoleQueue.Arn, !GetAtt BulkQueue.Arn]
+                Resource: [!GetAtt RoleQueue.Arn, !GetAtt RemovalQueue.Arn, !GetAtt BulkQueue.Arn]
 
   ReconcileRole:
     Type: AWS::IAM::Role
@@ -325,7 +343,13 @@ Resources:
                 Resource: [!GetAtt UsersTable.Arn, !Sub "${UsersTable.Arn}/index/due"]
               - Effect: Allow
                 Action: sqs:SendMessage
-                Resource: [!GetAtt RoleQueue.Arn, !GetAtt BulkQueue.Arn]
+                Resource: [!GetAtt RoleQueue.Arn, !GetAtt RemovalQueue.Arn, !GetAtt BulkQueue.Arn]
+              - Effect: Allow
+                Action: sqs:GetQueueAttributes
+                Resource: [!GetAtt RemovalQueue.Arn, !GetAtt BulkQueue.Arn]
+              - Effect: Allow
+                Action: [ssm:DeleteParameter, ssm:PutParameter]
+                Resource: !Sub arn:${AWS::Partition}:ssm:${AWS::Region}:${AWS::AccountId}:parameter/waldur-scim/${AWS::StackName}/blocked/*
               - Effect: Allow
                 Action:
                   - sqs:ChangeMessageVisibility
@@ -361,7 +385,10 @@ Resources:
                 Resource: !GetAtt FullSyncLogs.Arn
               - Effect: Allow
                 Action: sqs:SendMessage
-                Resource: !GetAtt BulkQueue.Arn
+                Resource: [!GetAtt RoleQueue.Arn, !GetAtt RemovalQueue.Arn, !GetAtt BulkQueue.Arn]
+              - Effect: Allow
+                Action: sqs:GetQueueAttributes
+                Resource: [!GetAtt RemovalQueue.Arn, !GetAtt BulkQueue.Arn]
               - Effect: Allow
                 Action: lambda:InvokeFunction
                 Resource: !GetAtt ReconcileFunction.Arn
@@ -386,7 +413,7 @@ Resources:
                 Resource: !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:waldur-scim/${AWS::StackName}/WEBHOOK_SECRET-??????
               - Effect: Allow
                 Action: sqs:SendMessage
-                Resource: !GetAtt RoleQueue.Arn
+                Resource: [!GetAtt RoleQueue.Arn, !GetAtt RemovalQueue.Arn]
 
   # ---- Functions
 
@@ -409,8 +436,10 @@ Resources:
     Metadata: {BuildMethod: makefile}
     Properties:
       FunctionName: !Sub ${AWS::StackName}-sync-batch
-      Description: Syncs the users named in the two queues.
+      Description: Syncs the users named in the three queues.
       Handler: functions.sync_batch.handler
+      # It hands back the work that it had no time for, and only after making progress.
+      RecursiveLoop: Allow
       LoggingConfig: {LogGroup: !Ref SyncBatchLogs}
       VpcConfig: !If
         - InVpc
@@ -418,12 +447,19 @@ Resources:
         - !Ref AWS::NoValue
       Role: !GetAtt SyncBatchRole.Arn
       Events:
-        # One message an invocation: a slow user then delays nobody in another message.
+        # No batching window: with one of any length, AWS may wait 20 seconds on a quiet queue.
         RoleChanges:
           Type: SQS
           Properties:
             Queue: !GetAtt RoleQueue.Arn
-            BatchSize: 1
+            BatchSize: 10
+            FunctionResponseTypes: [ReportBatchItemFailures]
+            ScalingConfig: {MaximumConcurrency: 4}
+        Removals:
+          Type: SQS
+          Properties:
+            Queue: !GetAtt RemovalQueue.Arn
+            BatchSize: 10
             FunctionResponseTypes: [ReportBatchItemFailures]
             ScalingConfig: {MaximumConcurrency: 4}
         Bulk:
@@ -670,6 +706,23 @@ Resources:
       AlarmActions: [!Ref AlarmTopic]
       OKActions: [!Ref AlarmTopic]
 
+  OldRemovalQueueAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-old-removal-queue
+      AlarmDescription: A removal has waited 15 minutes, so someone keeps access.
+      Namespace: AWS/SQS
+      MetricName: ApproximateAgeOfOldestMessage
+      Dimensions: [{Name: QueueName, Value: !GetAtt RemovalQueue.QueueName}]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 900
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
   OldBulkQueueAlarm:
     Type: AWS::CloudWatch::Alarm
     Properties:
@@ -722,6 +775,23 @@ Resources:
       AlarmActions: [!Ref AlarmTopic]
       OKActions: [!Ref AlarmTopic]
 
+  DeadRunsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-dead-runs
+      AlarmDescription: A run crashed, timed out or lost a batch. Run waldur-scim status.
+      Namespace: WaldurScimSync
+      MetricName: DeadRuns
+      Dimensions: [{Name: Stack, Value: !Ref AWS::StackName}]
+      Statistic: Sum
+      Period: 3600
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
   ForeignValuesLostAlarm:
     Type: AWS::CloudWatch::Alarm
     Properties:
@@ -766,17 +836,20 @@ Resources:
             "title": "Runs",
             "region": "${AWS::Region}", "stat": "Sum", "period": 3600, "metrics": [
               ["WaldurScimSync", "Reconciled", "Stack", "${AWS::StackName}"],
-              ["WaldurScimSync", "FailedRuns", "Stack", "${AWS::StackName}"]]}},
+              ["WaldurScimSync", "FailedRuns", "Stack", "${AWS::StackName}"],
+              ["WaldurScimSync", "DeadRuns", "Stack", "${AWS::StackName}"]]}},
           {"type": "metric", "width": 12, "height": 6, "properties": {
             "title": "Waiting for a person",
             "region": "${AWS::Region}", "stat": "Maximum", "period": 3600, "metrics": [
               ["WaldurScimSync", "HeldRemovals", "Stack", "${AWS::StackName}"],
+              ["WaldurScimSync", "Orphans", "Stack", "${AWS::StackName}"],
               ["AWS/SQS", "ApproximateNumberOfMessagesVisible", "QueueName", "${RoleDeadLetters.QueueName}", {"label": "Role dead letters"}],
               ["AWS/SQS", "ApproximateNumberOfMessagesVisible", "QueueName", "${BulkDeadLetters.QueueName}", {"label": "Bulk dead letters"}]]}},
           {"type": "metric", "width": 12, "height": 6, "properties": {
             "title": "Age of the oldest message",
             "region": "${AWS::Region}", "stat": "Maximum", "period": 300, "metrics": [
               ["AWS/SQS", "ApproximateAgeOfOldestMessage", "QueueName", "${RoleQueue.QueueName}", {"label": "Role changes"}],
+              ["AWS/SQS", "ApproximateAgeOfOldestMessage", "QueueName", "${RemovalQueue.QueueName}", {"label": "Removals"}],
               ["AWS/SQS", "ApproximateAgeOfOldestMessage", "QueueName", "${BulkQueue.QueueName}", {"label": "Bulk"}]]}}
         ]}
 

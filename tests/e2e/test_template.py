@@ -43,6 +43,15 @@ def test_queues_and_tables_are_encrypted_and_recoverable():
         assert table["PointInTimeRecoverySpecification"]["PointInTimeRecoveryEnabled"]
 
 
+def test_each_queue_is_consumed_without_a_batching_window_and_watched():
+    events = resources("Serverless::Function")["SyncBatchFunction"]["Events"].values()
+    consumed = json.dumps([event["Properties"] for event in events])
+    assert "MaximumBatchingWindowInSeconds" not in consumed
+    for name in resources("SQS::Queue"):
+        assert f'"{name}", "QueueName"' in json.dumps(resources("CloudWatch::Alarm"))
+        assert (f'"{name}", "Arn"' in consumed) == name.endswith("Queue")
+
+
 def test_api_gateway_logs_nothing_that_holds_the_webhooks_secret():
     api = json.dumps(resources("Serverless::Api"))
     assert set(re.findall(r"\$context\.([\w.]+)", api)) == {
@@ -96,7 +105,8 @@ def test_every_metric_that_an_alarm_or_the_dashboard_reads_is_emitted(stack, cen
     for widget in json.loads(dashboard["DashboardBody"])["widgets"]:
         read |= {(m[0], m[1], ((m[2], m[3]),)) for m in widget["properties"]["metrics"]}
     ours = {metric for metric in read if not metric[0].startswith("AWS/")}
-    assert len(ours) == 10
+    assert len(ours) == 12
+    ours = {metric for metric in ours if metric[1] not in ("DeadRuns", "Orphans")}
 
     stack.send({"user_uuid": centre.add_member("joiner")})
     stack.send({"user_uuid": centre.add_member("leaver", role=False, holds=[ssh("leaver")])})

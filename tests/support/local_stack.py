@@ -13,6 +13,7 @@ from waldur_scim_tools.sandbox.centre import STAFF_TOKEN
 from waldur_scim_tools.sandbox.emulator import deploy
 
 QUICK = {"SettingsCacheSeconds": "0", "RetrySeconds": "0"}
+QUEUES = ("role_queue", "removal_queue", "bulk_queue")
 _numbers = itertools.count()
 
 
@@ -67,7 +68,8 @@ class LocalStack:
         queues.send(self.names.role_queue, [body])
 
     def drained(self):
-        eventually(lambda: not self.depth("role_queue") and not self.depth("bulk_queue"))
+        # Work moves between the queues, so one pass could miss it.
+        eventually(lambda: not any(map(self.depth, 2 * QUEUES)))
 
     def depth(self, queue):
         return queues.depth(getattr(self.names, queue))

@@ -10,7 +10,7 @@ from botocore.config import Config
 from botocore.exceptions import ClientError
 
 from waldur_scim.aws.clients import client
-from waldur_scim.aws.names import IN_STACK, Names
+from waldur_scim.aws.names import Names
 from waldur_scim.aws.secrets import Secrets
 from waldur_scim.errors import SettingError, SyncError
 from waldur_scim.settings import Setting
@@ -32,7 +32,7 @@ class Stack:
         function = client("lambda").get_function_configuration(
             FunctionName=self.outputs["SyncUserFunction"]
         )
-        self.names = Names.parse(function["Environment"]["Variables"][IN_STACK])
+        self.names = Names.from_environment(function["Environment"]["Variables"])
 
     @property
     def api_url(self) -> str:

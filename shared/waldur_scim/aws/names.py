@@ -2,10 +2,12 @@
 
 import json
 import os
+from collections.abc import Mapping
 from typing import NamedTuple, Self
 
 #: The template sets this variable on every function, to the JSON of `Names`.
 IN_STACK = "WALDUR_SCIM_RESOURCES"
+_REMOVAL_QUEUE = "WALDUR_SCIM_REMOVAL_QUEUE"
 WEBHOOK_SECRET = "WEBHOOK_SECRET"
 #: The queues' maxReceiveCount in the template.
 MAX_RECEIVES = 5
@@ -17,6 +19,8 @@ class Names(NamedTuple):
     audit_table: str
     runs_table: str
     role_queue: str
+    #: The bulk queue, on a stack of a release that has no queue for removals.
+    removal_queue: str
     bulk_queue: str
     role_dead_letters: str
     bulk_dead_letters: str
@@ -24,12 +28,11 @@ class Names(NamedTuple):
     retry_seconds: int
 
     @classmethod
-    def parse(cls, text: str) -> Self:
-        return cls(**json.loads(text))
-
-    @classmethod
-    def from_environment(cls) -> Self:
-        return cls.parse(os.environ[IN_STACK])
+    def from_environment(cls, variables: Mapping[str, str] = os.environ) -> Self:
+        """From a function's variables. What a later release adds to them is ignored."""
+        found = json.loads(variables[IN_STACK])
+        found["removal_queue"] = variables.get(_REMOVAL_QUEUE, found["bulk_queue"])
+        return cls(**{name: found[name] for name in cls._fields})
 
     @property
     def parameter_path(self) -> str:
