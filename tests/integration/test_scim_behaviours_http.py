@@ -242,7 +242,9 @@ def test_debug_logs_each_request_and_its_reply(centre, sync, monkeypatch, caplog
     sync.user(centre.add_member("alice"))
 
     lines = [record.getMessage() for record in caplog.records if record.levelno == logging.DEBUG]
-    url = f"{centre.scim_server.url}/scim/v2/Users/alice?attributes=userName%2Centitlements"
+    url = (
+        f"{centre.scim_server.url}/scim/v2/Users/alice?attributes=userName%2Cactive%2Centitlements"
+    )
     assert len(lines) == 8 + 3
     assert lines[-3] == f"GET {url} -> RemoteProtocolError"
     assert lines[-1].startswith(f"PATCH {url} -> 200 {{") and ssh("alice") in lines[-1]

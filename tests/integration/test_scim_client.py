@@ -202,7 +202,7 @@ def test_what_cannot_be_sent_safely_is_not_sent(connect):
 
 def test_an_empty_reply_is_an_empty_dict(connect):
     client, server = connect()
-    server.intercept = answering(204)
+    server.intercept = answering(204, is_patch)
     assert client.add_entitlements("alice", [A]) == {}
     assert faulty.operations(server) == [[add(A)]]
 
@@ -221,6 +221,7 @@ def test_an_empty_reply_is_an_empty_dict(connect):
 def test_every_failure_is_a_scim_error(connect, monkeypatch, reply, message):
     monkeypatch.setattr(time, "sleep", lambda seconds: None)
     client, server = connect()
+    client.get_user("alice")
     server.intercept = answering(reply)
     for call in (
         lambda: client.add_entitlements("alice", [A]),

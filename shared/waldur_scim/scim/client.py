@@ -1,5 +1,6 @@
-"""The public client: one request's worth of work per method."""
+"""The public client: the five methods of Waldur's own."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
@@ -7,8 +8,12 @@ from typing import Any, Self
 from waldur_scim.errors import OutOfTime, ScimError, SettingError
 from waldur_scim.http import Network
 from waldur_scim.scim import resources
+from waldur_scim.scim.lookup import Found
 from waldur_scim.scim.service import ScimService
 from waldur_scim.settings import SETTINGS
+
+# The writes that follow `get_user` go to the account that it returned, with no second lookup.
+_LOOKUP_LIFETIME = 10
 
 
 def _parsed(setting: str, raw: str) -> Any:
@@ -56,13 +61,15 @@ class ScimClient:
             ca_bundle=_parsed("SCIM_CA_BUNDLE", ca_bundle),
             network=Network(),
         )
+        #: The last name looked up, its id, and until when a write may rely on that.
+        self._last_found = ("", "", 0.0)
 
     def get_user(self, user_id: str) -> dict[str, Any]:
         with _as_scim_error():
-            user, from_list = self._find(user_id)
+            names, user, from_list = self._find(user_id)
             # Some servers leave entitlements out of search results.
             if from_list and not resources.lower_keys(user).get("entitlements"):
-                user = self._service.resource(resources.identity(user).id)
+                user = self._service.resource(names.id)
         return dict(user)
 
     def add_entitlements(self, user_id: str, entitlements: list[str]) -> dict[str, Any]:
@@ -97,29 +104,24 @@ class ScimClient:
         if not body["Operations"]:
             return {}
         with _as_scim_error():
-            reply = self._send_patch(name, body)
+            reply = self._service.send_patch(self._id_of(name), body)
         return reply if isinstance(reply, dict) else {}
 
-    def _send_patch(self, name: str, body: dict[str, Any]) -> Any:
-        service = self._service
-        if service.last_lookup == "filter":
-            return service.send_patch(self._id_of(name), body)
-        try:
-            return service.send_patch(name, body)
-        except ScimError as error:
-            # Servers with opaque ids call a username either unknown or malformed.
-            if error.status not in (400, 404) or (user_id := self._id_of(name)) == name:
-                raise
-        return service.send_patch(user_id, body)
-
-    def _find(self, name: str) -> tuple[Any, bool]:
-        found = self._service.lookup(name)
+    def _find(self, name: str) -> Found:
+        self._last_found = ("", "", 0.0)
+        found = self._service.lookup.find(name, {})
         if found is None:
             raise ScimError(f"SCIM request failed [404]: no user {name!r}", status=404)
+        self._last_found = (name, found.names.id, time.monotonic() + _LOOKUP_LIFETIME)
         return found
 
     def _id_of(self, name: str) -> str:
-        return resources.identity(self._find(name)[0]).id
+        if self._service.user_lookup == "path":
+            return name
+        last_name, user_id, until = self._last_found
+        if name == last_name and time.monotonic() < until:
+            return user_id
+        return self._find(name).names.id
 
 
 def _distinct(entitlements: list[str]) -> list[str]:

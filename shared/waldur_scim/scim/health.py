@@ -1,5 +1,7 @@
 """Tells a fault of the whole SCIM service from one that concerns a single user."""
 
+from weakref import WeakSet
+
 from waldur_scim.errors import ScimError
 from waldur_scim.http import Http
 from waldur_scim.scim import resources
@@ -15,6 +17,7 @@ class Health:
         #: The path of a user who was there. Some services offer nothing else to ask for.
         self._known_user: str | None = None
         self._failures = 0
+        self._judged: WeakSet[ScimError] = WeakSet()
 
     def found_user(self, path: str) -> None:
         self._known_user, self._failures = path, 0
@@ -43,13 +46,16 @@ class Health:
         answer = self._probe(_USERS)
         if isinstance(answer, ScimError):
             return False
-        listed = map(resources.identity, resources.list_page(answer).resources)
-        return any(a.user_name and a.user_name.casefold() != a.id.casefold() for a in listed)
+        listed = resources.users_in(resources.list_page(answer))
+        return any(names.user_name and not names.is_named(names.id) for names, _ in listed)
 
     def check_usable(self, failure: ScimError) -> None:
         """Stops the run if the service is down, or a gateway refuses the key with 403."""
         if failure.stops_run or not (failure.transient or failure.status == 403):
             return
+        if failure in self._judged:
+            return
+        self._judged.add(failure)
 
         def alike(answer: object) -> bool:
             if not isinstance(answer, ScimError):

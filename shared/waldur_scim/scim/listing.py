@@ -1,6 +1,7 @@
 """Lists every SCIM user, and says whether the list can be taken as whole."""
 
 import logging
+from functools import partial
 from typing import Any, NamedTuple
 
 from waldur_scim.errors import ScimError
@@ -8,13 +9,15 @@ from waldur_scim.http import Params
 from waldur_scim.journal import Journal
 from waldur_scim.parallel import Progress, in_parallel
 from waldur_scim.scim import resources
+from waldur_scim.scim.dialect import BAD_PARAMETER
 from waldur_scim.scim.resources import Account, ListPage
 from waldur_scim.scim.service import ScimService
 
 log = logging.getLogger(__name__)
 
-PAGE_SIZE = 200
+_SMALL_PAGE = 50
 _MAX_USERS = 2_000_000
+_ABSURD_TOTAL = 1_000_000_000
 
 
 class Listing(NamedTuple):
@@ -22,10 +25,19 @@ class Listing(NamedTuple):
     complete: bool
     #: Ids of the accounts whose entitlements could not be read.
     unreadable: set[str]
+    #: The service has more users than the caller would list.
+    too_large: bool = False
 
 
-def list_accounts(scim: ScimService, journal: Journal, progress: Progress) -> Listing:
-    walk = _Walk(scim, journal)
+def list_accounts(
+    scim: ScimService,
+    journal: Journal | None = None,
+    progress: Progress | None = None,
+    *,
+    max_users: int = _MAX_USERS,
+) -> Listing:
+    """Stops, as incomplete, at the first page that shows more than `max_users` to be there."""
+    walk = _Walk(scim, journal, min(max_users, _MAX_USERS))
     try:
         complete = walk.run(progress)
     except ScimError as error:
@@ -36,22 +48,31 @@ def list_accounts(scim: ScimService, journal: Journal, progress: Progress) -> Li
             scim.check_usable(error)
         log.warning("Listing SCIM users failed: %s", error)
         complete = False
-    return Listing(list(walk.accounts.values()), complete, walk.unreadable)
+    complete = complete and not walk.skipped_rows
+    return Listing(list(walk.accounts.values()), complete, walk.unreadable, walk.too_large)
 
 
 class _Walk:
-    def __init__(self, scim: ScimService, journal: Journal) -> None:
-        self._scim, self._journal = scim, journal
+    def __init__(self, scim: ScimService, journal: Journal | None, max_users: int) -> None:
+        self._scim, self._journal, self._max_users = scim, journal, max_users
         self.accounts: dict[str, Account] = {}
         self.unreadable: set[str] = set()
+        self.skipped_rows = self.too_large = False
 
-    def run(self, progress: Progress) -> bool:
-        by_cursor = self._scim.supports("pagination", "cursor")
+    def run(self, progress: Progress | None) -> bool:
+        pagination, dialect = self._scim.announced("pagination"), self._scim.dialect
+        by_cursor, most = pagination.get("cursor") is True, pagination.get("maxpagesize")
+        if dialect.page_size and isinstance(most, int) and most > 0:
+            dialect.page_size = min(dialect.page_size, most)
         page = self._page({"cursor": ""} if by_cursor else {"startIndex": 1})
         total, size = page.total, len(page.resources)
+        # A total past any real directory's is a placeholder, and the pages must tell.
+        is_real = total is not None and size < total <= _ABSURD_TOTAL
+        if is_real and total and self._exceeds_limit(total):
+            return False
         if page.next_cursor or by_cursor:
             return self._follow_cursors(page)
-        if total is not None and size < total <= _MAX_USERS and size:
+        if is_real and total and size:
             known = len(self.accounts)
             self._page({"startIndex": size + 1})
             # A server that ignores `startIndex` would send the first page every time.
@@ -63,15 +84,22 @@ class _Walk:
             return len(self.accounts) == total
         # The total is absent or equals the page, which some servers say however many there are.
         known, position = 0, size + 1
-        while known < len(self.accounts) <= _MAX_USERS:
+        while known < len(self.accounts):
             known = len(self.accounts)
-            position += len(self._page({"startIndex": position}).resources)
+            added = len(self._page({"startIndex": position}).resources)
+            if known < len(self.accounts) and self._exceeds_limit(len(self.accounts)):
+                return False
+            position += added
         return len(self.accounts) == total
+
+    def _exceeds_limit(self, users: int) -> bool:
+        self.too_large = users > self._max_users
+        return self.too_large
 
     def _follow_cursors(self, page: ListPage) -> bool:
         total, known = page.total, -1
         while page.next_cursor:
-            if not known < len(self.accounts) <= _MAX_USERS:
+            if known == len(self.accounts) or self._exceeds_limit(len(self.accounts)):
                 return False
             known = len(self.accounts)
             page = self._page({"cursor": page.next_cursor})
@@ -81,16 +109,35 @@ class _Walk:
         self._page({"startIndex": start})
 
     def _page(self, position: Params) -> ListPage:
-        def read() -> Any:
-            params = {**self._scim.projection, "count": PAGE_SIZE, **position}
-            return self._scim.http.request("GET", "/Users", params).json()
-
-        page = resources.list_page(self._journal.once(f"scim{position}", read))
-        for resource in page.resources:
+        read = partial(self._read, position)
+        body = self._journal.once(f"scim{position}", read) if self._journal else read()
+        page = resources.list_page(body)
+        users = list(resources.users_in(page))
+        if len(users) < len(page.resources):
+            self.skipped_rows = True
+        for names, resource in users:
             try:
-                account = resources.account(resource, from_list=True)
+                self.accounts[names.id] = resources.account(resource, from_list=True)
             except ScimError:
-                account = resources.identity(resource)
-                self.unreadable.add(account.id)
-            self.accounts[account.id] = account
+                self.accounts[names.id] = names
+                self.unreadable.add(names.id)
         return page
+
+    def _read(self, position: Params) -> Any:
+        """One page, asking for less while the server refuses the size."""
+        dialect = self._scim.dialect
+        size = dialect.page_size
+        while True:
+            try:
+                body = dialect.projected(partial(self._request, position, size))
+            except ScimError as error:
+                if size is None or error.status not in (*BAD_PARAMETER, 413):
+                    raise
+                size = _SMALL_PAGE if size > _SMALL_PAGE else None
+            else:
+                dialect.page_size = size
+                return body
+
+    def _request(self, position: Params, size: int | None, projection: Params) -> Any:
+        params = {**projection, **({"count": size} if size else {}), **position}
+        return self._scim.http.request("GET", "/Users", params).json()

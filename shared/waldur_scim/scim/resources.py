@@ -1,10 +1,15 @@
 """Reads SCIM users and lists leniently; writes PATCH bodies in the one safe form."""
 
 import json
-from collections.abc import Iterable
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
+from urllib.parse import quote
 
 from waldur_scim.errors import ScimError
+
+_TRUTH = {"true": True, "1": True, "false": False, "0": False}
 
 
 class Account(NamedTuple):
@@ -14,9 +19,17 @@ class Account(NamedTuple):
     #: False where the entitlements come from a list that may omit them, or from an older scan.
     certain: bool = True
     version: str | None = None
+    #: SCIM's `active`; None where the server does not say.
+    active: bool | None = None
 
-    def answers_to(self, name: str) -> bool:
-        return self.id == name or self.user_name.casefold() == name.casefold()
+    def is_named(self, name: str) -> bool:
+        return self.user_name.casefold() == name.casefold()
+
+
+def user_path(user_id: str) -> str:
+    if user_id in ("", ".", ".."):
+        raise ScimError(f"'{user_id}' cannot name a SCIM user")
+    return "/Users/" + quote(user_id, safe="")
 
 
 def lower_keys(value: object) -> dict[str, Any]:
@@ -30,7 +43,10 @@ def identity(resource: object) -> Account:
     user_id, user_name = fields.get("id"), fields.get("username")
     if isinstance(user_id, bool) or not isinstance(user_id, str | int) or user_id == "":
         raise ScimError("the SCIM service's reply is not a user; check SCIM_API_URL")
-    return Account(str(user_id), user_name if isinstance(user_name, str) else "", (), False)
+    if isinstance(user_name, bool) or not isinstance(user_name, str | int):
+        user_name = ""
+    # One copy of a name that is also the id: a listing may hold a million.
+    return Account(str(user_id), str(user_id if user_name == user_id else user_name), (), False)
 
 
 def account(resource: object, *, from_list: bool = False) -> Account:
@@ -46,9 +62,10 @@ def account(resource: object, *, from_list: bool = False) -> Account:
     return Account(
         user_id,
         user_name,
-        tuple(dict.fromkeys(value for value in held if value)),
+        tuple(dict.fromkeys(sys.intern(value) for value in held if value)),
         certain=bool(entries) or not from_list,
         version=version if isinstance(version, str) else None,
+        active=_TRUTH.get(str(fields.get("active")).strip().lower()),
     )
 
 
@@ -61,12 +78,20 @@ class ListPage(NamedTuple):
 def list_page(body: object) -> ListPage:
     fields = lower_keys(body)
     resources, total = fields.get("resources"), str(fields.get("totalresults"))
-    if not (isinstance(resources, list) or (resources is None and total.isdecimal())):
+    is_list = total.isdecimal() or "listresponse" in str(fields.get("schemas")).lower()
+    if not (isinstance(resources, list) or (resources is None and is_list)):
         raise ScimError("the SCIM service's reply is not a list of users; check SCIM_API_URL")
     cursor = fields.get("nextcursor")
     return ListPage(
         resources or [], int(total) if total.isdecimal() else None, str(cursor) if cursor else None
     )
+
+
+def users_in(page: ListPage) -> Iterator[tuple[Account, Any]]:
+    """The names and the resource of each row that is a user."""
+    for row in page.resources:
+        with suppress(ScimError):
+            yield identity(row), row
 
 
 def quoted(value: str) -> str:

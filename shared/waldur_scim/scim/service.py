@@ -1,25 +1,22 @@
 """Finds, reads and patches users, and learns the server's dialect on the way."""
 
-import threading
-from typing import Any
-from urllib.parse import quote, urlsplit
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Self
+from urllib.parse import urlsplit
 
 from waldur_scim.errors import ScimError
 from waldur_scim.http import Http, Network, Params, Reply, Service
 from waldur_scim.scim import resources
+from waldur_scim.scim.dialect import Dialect
 from waldur_scim.scim.health import DISCOVERY, Health
-from waldur_scim.scim.resources import Account, lower_keys
+from waldur_scim.scim.lookup import Lookup
+from waldur_scim.scim.resources import Account, lower_keys, user_path
+from waldur_scim.settings import Settings
 
 SERVICE = Service(
     "SCIM", ScimError, "SCIM_API_URL", "SCIM_API_KEY", 10, "application/scim+json", "SCIM_CA_BUNDLE"
 )
-_NO_SUCH_FEATURE = (400, 403, 404, 405, 501)
-
-
-def _user_path(user_id: str) -> str:
-    if user_id in ("", ".", ".."):
-        raise ScimError(f"'{user_id}' cannot name a SCIM user")
-    return "/Users/" + quote(user_id, safe="")
 
 
 class ScimService:
@@ -45,19 +42,29 @@ class ScimService:
         self.user_lookup = user_lookup
         self.use_etags = use_etags
         # Without `userName`, one server fails the PATCH and others cannot be checked.
-        self.projection = {"attributes": "userName,entitlements" + (",meta" if use_etags else "")}
-        #: The lookup that found the last user; `auto` tries it first.
-        self.last_lookup = "filter" if user_lookup == "filter" else "path"
-        #: None until a list has shown entitlements, or been caught leaving them out.
-        self.lists_entitlements: bool | None = None
-        #: True once an `add` was seen to keep the values already there.
-        self.add_keeps_values = False
-        self.unproven_add = threading.Lock()
-        self.max_changes = 100
+        attributes = "userName,active,entitlements" + (",meta" if use_etags else "")
+        first_lookup = "filter" if user_lookup == "filter" else "path"
+        self.dialect = Dialect({"attributes": attributes}, first_lookup)
         self._health = Health(self.http)
-        self._ids_are_names = False
-        self._patch_shows_entitlements = True
+        self.lookup = Lookup(self.http, user_lookup, self.dialect, self._health)
         self._features: dict[str, Any] | None = None
+
+    @classmethod
+    def from_settings(cls, settings: Settings, network: Network) -> Self:
+        return cls(
+            settings.scim_url,
+            settings.scim_key,
+            base_path=settings.base_path,
+            auth_scheme=settings.auth_scheme,
+            user_lookup=settings.user_lookup,
+            use_etags=settings.use_etags,
+            ca_bundle=settings.scim_ca,
+            network=network,
+        )
+
+    @property
+    def lists_entitlements(self) -> bool | None:
+        return self.dialect.lists_entitlements
 
     def ping(self) -> None:
         body = self.http.request("GET", DISCOVERY).json()
@@ -65,8 +72,8 @@ class ScimService:
             raise ScimError("the SCIM service's reply is not JSON; check SCIM_API_URL")
         self._features = lower_keys(body)
 
-    def supports(self, feature: str, flag: str = "supported") -> bool:
-        """Whether discovery, which many servers lack, announces a feature."""
+    def announced(self, feature: str) -> dict[str, Any]:
+        """What discovery, which many servers lack, says of a feature. Keys are in lower case."""
         if self._features is None:
             try:
                 self.ping()
@@ -74,89 +81,52 @@ class ScimService:
                 # A bad key or URL will show in the next request, which cannot be done without.
                 if not error.transient:
                     self._features = {}
-        return lower_keys((self._features or {}).get(feature)).get(flag) is True
-
-    def lookup(self, name: str, params: Params | None = None) -> tuple[Any, bool] | None:
-        """The user's resource and whether it came in a list; None if there is no such user."""
-        path = _user_path(name)
-        other = {"path": "filter", "filter": "path"}[first := self.last_lookup]
-        refusals: dict[str, ScimError] = {}
-        ways = (first, other) if self.user_lookup == "auto" else (first,)
-        for way in ways:
-            by_filter = way == "filter"
-            try:
-                found = (
-                    self._search(name, params) if by_filter else self._by_path(path, name, params)
-                )
-            except ScimError as error:
-                if error.status not in self._may_refuse_with(way):
-                    raise
-                refusals[way] = error
-                continue
-            if found is not None:
-                self.last_lookup = way
-                self._ids_are_names |= not by_filter
-                self._health.found_user(_user_path(resources.identity(found).id))
-                return found, by_filter
-        if "filter" not in ways or "filter" in refusals:
-            self._confirm_absence(refusals)
-        return None
-
-    def _may_refuse_with(self, way: str) -> tuple[int, ...]:
-        if self.user_lookup != "auto":
-            return (404,)
-        # Servers with opaque ids may call a username a malformed id.
-        return _NO_SUCH_FEATURE if way == "filter" else (400, 404)
-
-    def _confirm_absence(self, refusals: dict[str, ScimError]) -> None:
-        """No search said that the user is absent, so the refusals must be seen to mean it."""
-        self._health.check_address()
-        by_path, by_filter = refusals.get("path"), refusals.get("filter")
-        if by_path and by_path.status != 404:
-            raise by_path
-        if not (by_path and by_filter) or by_filter.status == 404 or self._ids_are_names:
-            return
-        if self.last_lookup == "filter" or self._health.has_opaque_ids():
-            raise by_filter
-
-    def _by_path(self, path: str, name: str, params: Params | None) -> Any:
-        body = self.http.request("GET", path, params).json()
-        if not resources.identity(body).answers_to(name):
-            raise ScimError(f"the SCIM service answered with another user than {name}")
-        return body
-
-    def _search(self, name: str, params: Params | None) -> Any:
-        query = {**(params or {}), "filter": f"userName eq {resources.quoted(name)}"}
-        page = resources.list_page(self.http.request("GET", "/Users", query).json())
-        named = [(resources.identity(found).user_name, found) for found in page.resources]
-        matches = [found for user_name, found in named if user_name == name] or [
-            found for user_name, found in named if user_name.casefold() == name.casefold()
-        ]
-        if len(matches) > 1:
-            raise ScimError(f"{len(matches)} SCIM users have the userName {name}")
-        if matches or self._ids_are_names:
-            return matches[0] if matches else None
-        if not all(user_name for user_name, _ in named):
-            raise ScimError("the SCIM service's search results have no userName to check")
-        if page.next_cursor or (page.total or 0) != len(named):
-            raise ScimError("the SCIM service ignored the userName filter, so the user is unknown")
-        return None
+        return lower_keys((self._features or {}).get(feature))
 
     def check_usable(self, failure: ScimError) -> None:
         """After one user failed: stops the run if the cause is the service or the key."""
         self._health.check_usable(failure)
 
-    def find(self, name: str) -> Account | None:
-        found = self.lookup(name, self.projection)
-        if found is None:
+    def find(self, name: str, *, granting: bool = False) -> Account | None:
+        """The account that the name means; None if there is none.
+
+        `granting` says that a write follows, which will show whatever a search left out.
+        """
+        dialect = self.dialect
+        with self._watching_health():
+            found = dialect.projected(lambda params: self.lookup.find(name, params))
+            if found is None:
+                return None
+            account = resources.account(found.resource, from_list=found.from_list)
+            if found.from_list and account.certain:
+                dialect.lists_entitlements = True
+            if account.certain or dialect.lists_entitlements:
+                return account._replace(certain=True)
+            if granting and dialect.lists_entitlements is None:
+                return account
+            return self.read(account)
+
+    def by_id(self, user_id: str) -> Account | None:
+        """The account as it is now; None only if the service is seen not to have it."""
+        with self._watching_health():
+            try:
+                return self.read(Account(user_id, "", ()))
+            except ScimError as error:
+                if error.status != 404:
+                    raise
+            self._health.check_address()
             return None
-        account = resources.account(found[0], from_list=found[1])
-        if found[1] and account.certain:
-            self.lists_entitlements = True
-        return account._replace(certain=account.certain or self.lists_entitlements is True)
+
+    @contextmanager
+    def _watching_health(self) -> Iterator[None]:
+        try:
+            yield
+        except ScimError as error:
+            self.check_usable(error)
+            raise
 
     def resource(self, user_id: str, params: Params | None = None) -> Any:
-        path = _user_path(user_id)
+        path = user_path(user_id)
         body = self.http.request("GET", path, params).json()
         if resources.identity(body).id != user_id:
             raise ScimError(f"the SCIM service answered with another user than {user_id}")
@@ -165,27 +135,25 @@ class ScimService:
 
     def read(self, account: Account) -> Account:
         """The account as it is now."""
-        fresh = resources.account(self.resource(account.id, self.projection))
+        dialect = self.dialect
+        fresh = resources.account(dialect.projected(lambda p: self.resource(account.id, p)))
         if fresh.entitlements and not (account.certain or account.entitlements):
-            self.lists_entitlements = self.lists_entitlements or False
+            dialect.lists_entitlements = dialect.lists_entitlements or False
         return fresh
 
     def patch(self, account: Account, body: dict[str, Any]) -> Account | None:
         """The account as the reply shows it; None where the reply does not show it."""
         headers = {}
-        if self.use_etags and account.version and self.supports("etag"):
+        if self.use_etags and account.version and self.announced("etag").get("supported") is True:
             headers["If-Match"] = account.version
-        reply = self._patch(account.id, body, self.projection, headers)
+        reply = self._patch(account.id, body, self.dialect.projection, headers)
         try:
             shown = resources.account(reply.json())
         except ScimError:
             return None
         # A bare acknowledgement, with an id alone, must not read as "no entitlements".
-        is_user = shown.entitlements or (shown.user_name and self._patch_shows_entitlements)
+        is_user = shown.entitlements or (shown.user_name and self.dialect.patch_shows_entitlements)
         return shown if is_user and shown.id == account.id else None
-
-    def distrust_empty_patch_replies(self) -> None:
-        self._patch_shows_entitlements = False
 
     def send_patch(
         self,
@@ -209,7 +177,7 @@ class ScimService:
     ) -> Reply:
         try:
             return self.http.request(
-                "PATCH", _user_path(user_id), params, body=body, headers=headers
+                "PATCH", user_path(user_id), params, body=body, headers=headers
             )
         except ScimError as error:
             if error.status in (405, 501):

@@ -67,11 +67,11 @@ class _Write:
 
     def converge(self) -> None:
         scim = self.writer.scim
-        if self.plan().add and self.account.entitlements and not scim.add_keeps_values:
+        if self.plan().add and self.account.entitlements and not scim.dialect.add_keeps_values:
             # Some servers' `add` replaces the list. Until this one is known not to, such writes
             # go one at a time, never from a scan's view, so that one user at most pays.
-            with scim.unproven_add:
-                if not scim.add_keeps_values:
+            with scim.dialect.unproven_add:
+                if not scim.dialect.add_keeps_values:
                     if not self.account.certain:
                         self.account = scim.read(self.account)
                     self._attempt_until_done()
@@ -97,12 +97,12 @@ class _Write:
     def _attempt_until_stuck(self) -> tuple[Plan, ScimError] | None:
         """The changes that the service refuses or ignores, if it comes to that."""
         scim, http = self.writer.scim, self.writer.scim.http
-        limit, fruitless, smallest = scim.max_changes, 0, self._to_do().size
+        limit, fruitless, smallest = scim.dialect.max_changes, 0, self._to_do().size
         give_up_at = http.clock.now() + http.allowance.patience
         while (plan := self._to_do()).size:
             if halt := self.writer.halt:
                 raise WritingHalted(f"writing is halted until `waldur-scim resume`: {halt}")
-            before, piece = self.account, plan.first(min(limit, scim.max_changes))
+            before, piece = self.account, plan.first(min(limit, scim.dialect.max_changes))
             refusal = self._attempt(piece)
             left = self._to_do()
             if left.size < smallest or not left.size:
@@ -143,12 +143,12 @@ class _Write:
 
         now_held = set(self.account.entitlements)
         if not (before.certain or before.entitlements) and now_held - piece.add.keys():
-            scim.lists_entitlements = scim.lists_entitlements or False
+            scim.dialect.lists_entitlements = scim.dialect.lists_entitlements or False
         added = piece.add.keys() & now_held
         if before.certain and (added or piece.remove.keys() - now_held):
             self._check_losses(piece, kept - now_held)
         if added and kept and kept <= now_held and not refusal:
-            scim.add_keeps_values = True
+            scim.dialect.add_keeps_values = True
         return refusal
 
     def _verified(self, shown: Account | None, piece: Plan, kept: set[str]) -> Account:
@@ -159,7 +159,7 @@ class _Write:
                 return shown
         fresh = self.writer.scim.read(self.account._replace(certain=True))
         if shown and fresh.entitlements and not shown.entitlements:
-            self.writer.scim.distrust_empty_patch_replies()
+            self.writer.scim.dialect.patch_shows_entitlements = False
         return fresh
 
     def _check_losses(self, piece: Plan, lost: set[str]) -> None:
@@ -172,14 +172,14 @@ class _Write:
         foreign = sorted(value for value in lost if not self.goal.owns(value))
         self.foreign_lost += foreign
         only_ours_left = set(self.account.entitlements) <= piece.add.keys()
-        if piece.add and only_ours_left and not scim.add_keeps_values:
+        if piece.add and only_ours_left and not scim.dialect.add_keeps_values:
             name = self.account.user_name or self.account.id
             cause = f"the SCIM service replaced the entitlements of {name} on an add"
             self.writer.halt = self.new_halt = f"{cause}; lost: {', '.join(sorted(lost))}"
             raise WritingHalted(self.new_halt)
         if len(piece.remove) > 1:
             # Some servers remove the wrong entries when given several at once.
-            scim.max_changes = 1
+            scim.dialect.max_changes = 1
         if foreign:
             raise ScimError(f"values of other systems vanished: {', '.join(foreign)}")
 

@@ -25,6 +25,7 @@ class ScimUser:
     id: str
     name: str
     entitlements: list[str]
+    active: bool = True
 
 
 class LightScim:
@@ -54,16 +55,23 @@ class LightScim:
         self._serial = 0
         self._lock = threading.RLock()
 
-    def add_user(self, name: str, entitlements: Iterable[str] = ()) -> str:
+    def add_user(self, name: str, entitlements: Iterable[str] = (), user_id: str = "") -> str:
         with self._lock:
             if name.lower() in self._by_name:
                 raise ValueError(f"The service already has a user named {name!r}")
             self._serial += 1
-            user_id = str(uuid5(NAMESPACE_OID, str(self._serial))) if self.opaque_ids else name
+            if not user_id:
+                user_id = str(uuid5(NAMESPACE_OID, str(self._serial))) if self.opaque_ids else name
             user = ScimUser(user_id, name, list(entitlements))
             self.users[user_id] = self._by_name[name.lower()] = user
             self._in_order.append(user)
             return user_id
+
+    def rename_user(self, name: str, new_name: str) -> None:
+        """The id stays, even where it was the name."""
+        with self._lock:
+            user = self._by_name[new_name.lower()] = self._by_name.pop(name.lower())
+            user.name = new_name
 
     def delete_user(self, name: str) -> None:
         with self._lock:
@@ -141,7 +149,8 @@ class LightScim:
 
     def render(self, user: ScimUser, attributes: set[str]) -> Json:
         """`attributes` holds the lower-cased names asked for; none means all."""
-        body: Json = {"userName": user.name, "active": True, "meta": {"resourceType": "User"}}
+        body: Json = {"userName": user.name, "active": user.active}
+        body["meta"] = {"resourceType": "User"}
         if user.entitlements:
             body["entitlements"] = [{"value": value} for value in user.entitlements]
         if attributes:

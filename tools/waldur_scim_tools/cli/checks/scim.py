@@ -66,7 +66,7 @@ def _lookup(session: Session, names: list[str], known_to_exist: bool) -> Check:
     fix = "set SCIM_USER_LOOKUP to " + ("filter" if mode == "auto" else "auto")
     try:
         if any(map(service.find, names)):
-            return Check("SCIM lookup", OK, f"{mode}: users are found by {service.last_lookup}")
+            return Check("SCIM lookup", OK, f"{mode}: users are found by {service.dialect.lookup}")
     except ScimError as error:
         return Check("SCIM lookup", FAIL, str(error), fix)
     if not names:

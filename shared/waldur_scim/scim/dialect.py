@@ -1,0 +1,49 @@
+"""What one SCIM server has shown of its ways. All of it can be learnt again after a restart."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from waldur_scim.errors import ScimError
+from waldur_scim.http import Params
+
+Answer = TypeVar("Answer")
+#: How servers refuse a query parameter.
+BAD_PARAMETER = (400, 422, 501)
+
+
+@dataclass
+class Dialect:
+    #: The attributes to ask for. Empty once the server has refused the parameter.
+    projection: Params
+    #: How the last user was found, "path" or "filter". `auto` tries that first.
+    lookup: str
+    #: A user was found under their name as the id.
+    ids_are_names: bool = False
+    #: A user was found by their name under another id.
+    ids_are_made_up: bool = False
+    #: None until a list has shown entitlements, or been caught leaving them out.
+    lists_entitlements: bool | None = None
+    #: The largest page that the server has not refused. None leaves the size to the server.
+    page_size: int | None = 200
+
+    #: How many values one PATCH may change.
+    max_changes: int = 100
+    patch_shows_entitlements: bool = True
+    #: True once an `add` was seen to keep the values already there.
+    add_keeps_values: bool = False
+    #: Held by the one write that may find out whether it does.
+    unproven_add: threading.Lock = field(default_factory=threading.Lock)
+
+    def projected(self, read: Callable[[Params], Answer]) -> Answer:
+        """Reads with `attributes`, and from then on without it if only that works."""
+        projection = self.projection
+        try:
+            return read(projection)
+        except ScimError as error:
+            if not projection or error.status not in BAD_PARAMETER or error.stops_run:
+                raise
+        answer = read({})
+        self.projection = {}
+        return answer

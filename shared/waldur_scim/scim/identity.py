@@ -1,0 +1,43 @@
+"""The one rule for which SCIM account a name means."""
+
+from collections.abc import Container, Iterable
+
+from waldur_scim.errors import ScimError
+from waldur_scim.scim.resources import Account
+
+
+def choose(
+    name: str, candidates: Iterable[Account], mode: str, ids_are_made_up: bool
+) -> Account | None:
+    """The account that `name` means, under a SCIM_USER_LOOKUP mode. Raises if several could be.
+
+    The candidates must include every account whose id or userName is the name in any case.
+    """
+    accounts = list({account.id: account for account in candidates}.values())
+    with_id = next((account for account in accounts if account.id == name), None)
+    alike = [account for account in accounts if account.is_named(name)]
+    if mode == "path":
+        # A server that ignores case in the path answers with its own spelling of the id.
+        respelt = (account for account in alike if account.id.casefold() == name.casefold())
+        return with_id or _only(name, list(respelt))
+    if named := [account for account in alike if account.user_name == name] or alike:
+        return _only(name, named)
+    if mode == "filter" or with_id is None or ids_are_made_up:
+        return None
+    # A row number equals somebody's name only by chance.
+    return None if with_id.user_name and name.isdecimal() else with_id
+
+
+def makes_up_ids(accounts: Iterable[Account], names: Container[str]) -> bool:
+    """Whether one of Waldur's `names` is the userName of an account with another id.
+
+    Ids that merely differ from userNames show nothing: the ids may be Waldur's names, and the
+    userNames e-mail addresses.
+    """
+    return any(a.user_name in names and a.user_name and not a.is_named(a.id) for a in accounts)
+
+
+def _only(name: str, accounts: list[Account]) -> Account | None:
+    if len(accounts) > 1:
+        raise ScimError(f"{len(accounts)} SCIM users have the userName {name}")
+    return accounts[0] if accounts else None
