@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, TypeVar
 
 from waldur_scim.entitlements.facts import Offering, OfferingUser, Resource, User
-from waldur_scim.errors import WaldurError
+from waldur_scim.errors import TooManyRows, WaldurError
 from waldur_scim.http import Http, Network, Params, Service
 from waldur_scim.text import as_uuid
 from waldur_scim.waldur import rows
@@ -28,6 +28,8 @@ RESOURCES = "/marketplace-resources/"
 # More UUIDs than this would make a URL that a proxy may refuse.
 _MAX_OFFERINGS_IN_URL = 90
 _RIGHTS_TRUSTED_FOR = 60
+_MAX_SEARCHED = 900
+_MAX_SHARERS = 50
 T = TypeVar("T")
 
 
@@ -128,6 +130,39 @@ class WaldurClient:
                 return rows.uuid(row)
         self.check_rights()
         return None
+
+    def users_named(self, username: str) -> list[tuple[str, str]]:
+        """The UUID and username of each user with this username in any letter case."""
+        try:
+            found = self._search(USERS, "query", "username", username)
+        except TooManyRows:
+            # A short name is part of too many others. Waldur's own are in lower case.
+            found = self._search(USERS, "username", "username", username.lower())
+        return sorted((rows.uuid(row), rows.field(row, "username", str)) for row in found)
+
+    def users_with_email(self, address: str) -> list[tuple[str, str]]:
+        found = self._search(USERS, "email", "email", address)
+        return sorted((rows.uuid(row), rows.field(row, "username", str)) for row in found)
+
+    def users_with_login(self, login: str) -> list[tuple[str, str]]:
+        """Those who have exactly this username on some offering."""
+        found = self._search(OFFERING_USERS, "query", "username", login, "user_uuid")
+        owners = {rows.uuid(row, "user_uuid") for row in found if row["username"] == login}
+        if len(owners) > _MAX_SHARERS:
+            raise TooManyRows(f"{len(owners)} users share this login; the limit is {_MAX_SHARERS}")
+        # An offering's privacy settings can keep the Waldur username out of its rows.
+        return [(user.uuid, user.username) for user in map(self.user, sorted(owners)) if user]
+
+    def _search(self, path: str, by: str, key: str, text: str, *fields: str) -> list[Row]:
+        """The rows whose `key` is the text in any case. Waldur's filters also match parts."""
+        if not text.strip() or not text.isprintable():
+            return []
+        params: Params = {by: text, "field": sorted({"uuid", "username", key, *fields})}
+        if path == OFFERING_USERS:
+            params = {**params, "o": "created"}
+        found = self.rows(path, params, _MAX_SEARCHED)
+        self.check_rights()
+        return [row for row in found if str(row.get(key) or "").casefold() == text.casefold()]
 
     def offerings(self) -> dict[str, Offering]:
         params: Params = {"o": "created", "field": rows.OFFERING_FIELDS}

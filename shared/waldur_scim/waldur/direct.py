@@ -58,17 +58,21 @@ class DirectReader:
         self._last_resources: dict[str, tuple[Resource, ...] | SyncError] = {}
         self._last_entries: dict[str, tuple[OfferingUser, ...] | SyncError] = {}
 
-    def read(self, uuids: Sequence[str]) -> dict[str, Answer]:
+    def read(
+        self, uuids: Sequence[str], usernames: Mapping[str, str] | None = None
+    ) -> dict[str, Answer]:
         """One reading, good for planning."""
         return self._read(uuids, reuse=False)
 
-    def read_settled(self, uuids: Sequence[str]) -> dict[str, Answer]:
+    def read_settled(
+        self, uuids: Sequence[str], usernames: Mapping[str, str] | None = None
+    ) -> dict[str, Answer]:
         """Facts that two readings in a row agree on, good for writing.
 
         Waldur has no snapshots, so one reading can join a role from before a change to a
         resource from after it, and show a state that never was.
         """
-        answers = self.read(uuids)
+        answers = self.read(uuids, usernames)
         unsettled = [uuid for uuid in uuids if _took_several_requests(answers[uuid])]
         for repeat in range(_PASSES):
             if not unsettled:

@@ -26,6 +26,13 @@ RESOURCE_EVENTS = tuple(
     )
 )
 WATCHED_EVENTS = ROLE_EVENTS + USER_EVENTS + OFFERING_USER_EVENTS + RESOURCE_EVENTS
+_GRANTING_EVENTS = (
+    "role_granted",
+    "user_activated",
+    "marketplace_offering_user_created",
+    "marketplace_resource_create_succeeded",
+)
+_LONGEST_USERNAME = 128
 
 
 class Subject(NamedTuple):
@@ -34,6 +41,10 @@ class Subject(NamedTuple):
     user: str | None = None
     project: str | None = None
     offering: str | None = None
+    #: What the event calls the user. Only a hint: nothing proves it.
+    username: str | None = None
+    #: The event is of a kind that can add access but never take it away.
+    only_grants: bool = False
 
 
 def subject_of(event: Mapping[str, Any]) -> Subject | None:
@@ -45,13 +56,14 @@ def subject_of(event: Mapping[str, Any]) -> Subject | None:
         return None
     if not isinstance(context, dict):
         raise InputError(f"the {event_type} event has no context object")
+    only_grants = event_type in _GRANTING_EVENTS
     if event_type in RESOURCE_EVENTS:
-        return _resource_subject(context)
+        return _resource_subject(context)._replace(only_grants=only_grants)
     if event_type in ROLE_EVENTS and context.get("scope_type", "project") != "project":
         return None
     # Elsewhere `user_uuid` is the person who made the change.
     holder_only = event_type in OFFERING_USER_EVENTS and "affected_user_uuid" not in context
-    return Subject(user=uuid_field(context, "user_uuid" if holder_only else "affected_user_uuid"))
+    return _user_subject(context, "user" if holder_only else "affected_user", only_grants)
 
 
 def _consumer_subject(event: Mapping[str, Any]) -> Subject | None:
@@ -59,10 +71,17 @@ def _consumer_subject(event: Mapping[str, Any]) -> Subject | None:
     if kind == "user_role" and event.get("scope_type", "project") != "project":
         return None
     if kind in ("user_role", "user_lifecycle", "offering_user"):
-        return Subject(user=uuid_field(event, "user_uuid"))
+        return _user_subject(event, "user", kind == "user_role" and event.get("granted") is True)
     if kind == "resource" and "project_uuid" in event:
         return _resource_subject(event)
     return None
+
+
+def _user_subject(fields: Mapping[str, Any], prefix: str, only_grants: bool) -> Subject:
+    name = fields.get(f"{prefix}_username")
+    usable = isinstance(name, str) and 0 < len(name) <= _LONGEST_USERNAME and name.isprintable()
+    user = uuid_field(fields, f"{prefix}_uuid")
+    return Subject(user, username=name if usable else None, only_grants=only_grants)
 
 
 def _resource_subject(fields: Mapping[str, Any]) -> Subject:

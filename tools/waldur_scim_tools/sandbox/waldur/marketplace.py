@@ -85,6 +85,15 @@ def offering_users(store: Store, release: str) -> Listing[OfferingUser]:
         "state": Filter(
             values.choices(OFFERING_USER_STATES), lambda row, states: row.state in states
         ),
+        "query": Filter(
+            values.text,
+            lambda row, text: values.found_in(
+                text,
+                row.username,
+                store.offerings[row.offering].name,
+                store.users[row.user].full_name,
+            ),
+        ),
         "is_restricted": Filter(values.boolean, lambda row, flag: row.restricted == flag),
         "created": Filter(values.iso_time, lambda row, since: row.created >= since),
         "modified": Filter(values.iso_time, lambda row, since: row.modified >= since),

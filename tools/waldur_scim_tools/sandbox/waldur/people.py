@@ -23,7 +23,7 @@ def users(store: Store, release: str) -> Listing[User]:
         "uuid": lambda user: user.uuid,
         "username": lambda user: user.username,
         "full_name": lambda user: user.full_name,
-        "email": lambda user: f"{user.username}@example.org",
+        "email": lambda user: user.email,
         "permissions": lambda user: [
             {name: read(role) for name, read in role_fields}
             for role in store.active_roles(user.uuid)
@@ -51,6 +51,10 @@ def users(store: Store, release: str) -> Listing[User]:
         ),
         "username_list": Filter(
             values.comma_list, lambda user, names: user.username in names, named
+        ),
+        "email": Filter(values.text, lambda user, text: values.found_in(text, user.email)),
+        "query": Filter(
+            values.text, lambda user, text: values.found_in(text, user.username, user.email)
         ),
         "project_uuid": Filter(
             values.lenient_uuid,

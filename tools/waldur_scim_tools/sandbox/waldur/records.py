@@ -27,6 +27,7 @@ class User:
     staff: bool
     support: bool
     modified: float
+    email: str
 
     @property
     def sees_everything(self) -> bool:

@@ -40,6 +40,10 @@ def text(values: list[str]) -> str | None:
     return values[-1].strip() or None
 
 
+def found_in(text: str, *columns: str | None) -> bool:
+    return any(text.lower() in (column or "").lower() for column in columns)
+
+
 def comma_list(values: list[str]) -> frozenset[str] | None:
     return frozenset(filter(None, map(str.strip, values[-1].split(",")))) or None
 

@@ -23,11 +23,18 @@ class World(Store):
     """Waldur's data. Setting what is already set, or removing what is absent, logs no event."""
 
     def add_user(
-        self, username: str, *, active: bool = True, staff: bool = False, support: bool = False
+        self,
+        username: str,
+        *,
+        active: bool = True,
+        staff: bool = False,
+        support: bool = False,
+        email: str = "",
     ) -> str:
         with self.change() as now:
             self._require_free(username)
-            user = User(self.new_uuid(), username, active, staff, support, now)
+            email = email or f"{username}@example.org"
+            user = User(self.new_uuid(), username, active, staff, support, now, email)
             self.users[user.uuid] = self.users_by_name[username] = user
             return user.uuid
 
