@@ -3,6 +3,11 @@ BIN := .venv/bin
 SAM := SAM_CLI_TELEMETRY=0 .venv-sam/bin/sam
 PIP_FLAGS := --quiet --disable-pip-version-check
 
+# The AWS CLI honours AWS_REGION, and SAM's SDK does not.
+ifdef AWS_REGION
+export AWS_DEFAULT_REGION ?= $(AWS_REGION)
+endif
+
 .PHONY: install demo test lint bench simulate validate artifact check-install deploy requirements
 
 install: .venv/installed
@@ -37,8 +42,15 @@ bench: install
 simulate: install
 	$(BIN)/python -m tests.simulation $(ARGS)
 
-validate: .venv-sam/installed
+validate: .venv-sam/installed build/validate/installed
 	$(SAM) validate --lint --region us-east-1
+	PYTHONPATH=build/validate .venv-sam/bin/python infra/check_template.py infra/template.yaml
+
+# Apart from .venv-sam, so that a deploy works where the validator has no wheel.
+build/validate/installed: requirements/validate.txt .venv-sam/installed
+	rm -rf $(@D)
+	.venv-sam/bin/pip install $(PIP_FLAGS) --no-deps --no-compile -r $< --target $(@D)
+	touch $@
 
 artifact: .venv-sam/installed
 	$(SAM) build
@@ -56,6 +68,7 @@ requirements:
 	$(COMPILE) pyproject.toml --extra demo --group dev -o requirements/dev.txt
 	$(COMPILE) --group lambda -c requirements/dev.txt -o requirements/lambda.txt
 	$(COMPILE) --group sam -o requirements/sam.txt
+	$(COMPILE) --group validate --no-deps -o requirements/validate.txt
 
 # `sam build` calls build-<function>. All the functions get the same files.
 build-%: build/lambda
