@@ -1,6 +1,7 @@
 """API Gateway, staff only: starts a full sync, shows runs, and decides on held removals."""
 
 import json
+import re
 from typing import Any
 
 from aws_lambda_powertools.event_handler import APIGatewayRestResolver, Response
@@ -14,7 +15,8 @@ from waldur_scim.sync.messages import MAX_BODY_BYTES
 from waldur_scim.sync.staff import NotAuthenticated, NotStaff, require_staff
 from waldur_scim.sync.state import HoldStatus
 
-app = APIGatewayRestResolver()
+# Behind a custom domain the path begins with the base path, which may itself be /api.
+app = APIGatewayRestResolver(strip_prefixes=[re.compile(r".*(?=/api/)")])
 _STATUSES = {
     NotAuthenticated: 401,
     NotStaff: 403,

@@ -1,19 +1,23 @@
 """A deployed stack, as an operator's AWS credentials reach it."""
 
-import functools
 import json
+import sys
 from typing import Any
 from urllib.parse import quote, urlsplit
 
-import boto3
 from botocore.config import Config
-from botocore.exceptions import ClientError
+from botocore.exceptions import ClientError, WaiterError
 
 from waldur_scim.aws.clients import client
 from waldur_scim.aws.names import Names
 from waldur_scim.aws.secrets import Secrets
 from waldur_scim.errors import SettingError, SyncError
 from waldur_scim.settings import Setting
+
+_PATIENT = Config(read_timeout=910, retries={"max_attempts": 0})
+#: How Lambda refuses to invoke a function that is Inactive, or Pending on its way back.
+_NOT_READY = ("ResourceNotReadyException", "ResourceConflictException")
+_WAKING = {"Delay": 2, "MaxAttempts": 300}
 
 
 class Stack:
@@ -66,9 +70,14 @@ class Stack:
         ssm.delete_parameters(Names=[f"{self.names.parameter_path}/{setting.name}"])
 
     def invoke(self, function: str, event: object) -> Any:
-        reply = patient_client("lambda").invoke(
-            FunctionName=self.names.function(function), Payload=json.dumps(event).encode()
-        )
+        name, payload = self.names.function(function), json.dumps(event).encode()
+        try:
+            reply = patient_client("lambda").invoke(FunctionName=name, Payload=payload)
+        except ClientError as error:
+            if error.response["Error"]["Code"] not in _NOT_READY:
+                raise
+            _wait_until_active(name)
+            reply = patient_client("lambda").invoke(FunctionName=name, Payload=payload)
         body = json.load(reply["Payload"])
         if "FunctionError" in reply:
             kind = SettingError if body.get("errorType") == "SettingError" else SyncError
@@ -76,7 +85,17 @@ class Stack:
         return body
 
 
-@functools.cache
+def _wait_until_active(function: str) -> None:
+    """AWS takes an idle function out of its VPC. The refused invocation starts its return."""
+    print(f"Waiting for AWS to make {function} active, which can take minutes.", file=sys.stderr)
+    try:
+        waiter = client("lambda").get_waiter("function_active")
+        waiter.wait(FunctionName=function, WaiterConfig=_WAKING)
+    except WaiterError as error:
+        cause = error.last_response.get("StateReason") or error
+        raise SyncError(f"{function} did not become active: {cause}") from None
+
+
 def patient_client(service: str) -> Any:
     """For slow calls that must not be made twice. It waits out the longest function."""
-    return boto3.client(service, config=Config(read_timeout=910, retries={"max_attempts": 0}))
+    return client(service, _PATIENT)

@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+from botocore.config import Config
 from pynamodb.attributes import (
     BinaryAttribute,
     BooleanAttribute,
@@ -14,6 +15,7 @@ from pynamodb.connection import Connection, TableConnection
 from pynamodb.indexes import GlobalSecondaryIndex, KeysOnlyProjection
 from pynamodb.models import Model
 
+from waldur_scim.aws.clients import QUICK, client
 from waldur_scim.aws.names import Names
 
 FORMAT = 1
@@ -23,7 +25,11 @@ DUE = "due"
 
 @functools.cache
 def connection() -> Connection:
-    return Connection(connect_timeout_seconds=2, read_timeout_seconds=5, max_pool_connections=32)
+    """On our own client: PynamoDB's would look for credentials and the region all over again."""
+    shared = Connection()
+    config = QUICK.merge(Config(max_pool_connections=32, parameter_validation=False))
+    shared._client = client("dynamodb", config)
+    return shared
 
 
 class Item(Model):
