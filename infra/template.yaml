@@ -94,6 +94,9 @@ Resources:
       Name: !Sub waldur-scim/${AWS::StackName}/WEBHOOK_SECRET
       GenerateSecretString:
         PasswordLength: 40
+        # Without these two, AWS demands a punctuation mark and fails the deploy.
+        ExcludePunctuation: true
+        RequireEachIncludedType: false
         # All punctuation, spelled out because ministack ignores ExcludePunctuation.
         ExcludeCharacters: "!\"#$%&'()*+,-./:;<=>?@[\\]^_`{|}~"
 
@@ -121,8 +124,8 @@ Resources:
 
   AuditTable:
     Type: AWS::DynamoDB::Table
-    # The trail outlives the stack.
-    DeletionPolicy: Retain
+    # The trail outlives the stack, unless the first deploy fails.
+    DeletionPolicy: RetainExceptOnCreate
     UpdateReplacePolicy: Retain
     Properties:
       BillingMode: PAY_PER_REQUEST
@@ -546,6 +549,8 @@ Resources:
   Api:
     Type: AWS::Serverless::Api
     Properties:
+      # The API's metrics go by this name.
+      Name: !Ref AWS::StackName
       StageName: v1
       OpenApiVersion: 3.0.1
       EndpointConfiguration: {Type: REGIONAL}
@@ -809,6 +814,197 @@ Resources:
       AlarmActions: [!Ref AlarmTopic]
       OKActions: [!Ref AlarmTopic]
 
+  # ---- Alarms on what a function cannot report itself. One for each, so that none hides another.
+
+  SyncUserErrorsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-sync-user-errors
+      AlarmDescription: The function crashed, timed out or ran out of memory. Read its log.
+      Namespace: AWS/Lambda
+      MetricName: Errors
+      Dimensions: [{Name: FunctionName, Value: !Ref SyncUserFunction}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  SyncUserThrottlesAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-sync-user-throttles
+      AlarmDescription: Lambda refused to run the function. Run waldur-scim doctor.
+      Namespace: AWS/Lambda
+      MetricName: Throttles
+      Dimensions: [{Name: FunctionName, Value: !Ref SyncUserFunction}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  SyncBatchErrorsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-sync-batch-errors
+      AlarmDescription: The function crashed, timed out or ran out of memory. Read its log.
+      Namespace: AWS/Lambda
+      MetricName: Errors
+      Dimensions: [{Name: FunctionName, Value: !Ref SyncBatchFunction}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  SyncBatchThrottlesAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-sync-batch-throttles
+      AlarmDescription: Lambda refused to run the function. Run waldur-scim doctor.
+      Namespace: AWS/Lambda
+      MetricName: Throttles
+      Dimensions: [{Name: FunctionName, Value: !Ref SyncBatchFunction}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  ReconcileErrorsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-reconcile-errors
+      AlarmDescription: The function crashed, timed out or ran out of memory. Read its log.
+      Namespace: AWS/Lambda
+      MetricName: Errors
+      Dimensions: [{Name: FunctionName, Value: !Ref ReconcileFunction}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  ReconcileThrottlesAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-reconcile-throttles
+      AlarmDescription: Lambda refused to run the function. Run waldur-scim doctor.
+      Namespace: AWS/Lambda
+      MetricName: Throttles
+      Dimensions: [{Name: FunctionName, Value: !Ref ReconcileFunction}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  FullSyncErrorsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-full-sync-errors
+      AlarmDescription: The function crashed, timed out or ran out of memory. Read its log.
+      Namespace: AWS/Lambda
+      MetricName: Errors
+      Dimensions: [{Name: FunctionName, Value: !Ref FullSyncFunction}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  FullSyncThrottlesAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-full-sync-throttles
+      AlarmDescription: Lambda refused to run the function. Run waldur-scim doctor.
+      Namespace: AWS/Lambda
+      MetricName: Throttles
+      Dimensions: [{Name: FunctionName, Value: !Ref FullSyncFunction}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  WebhookErrorsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-webhook-errors
+      AlarmDescription: The function crashed, timed out or ran out of memory. Read its log.
+      Namespace: AWS/Lambda
+      MetricName: Errors
+      Dimensions: [{Name: FunctionName, Value: !Ref WebhookFunction}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  WebhookThrottlesAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-webhook-throttles
+      AlarmDescription: Lambda refused to run the function. Run waldur-scim doctor.
+      Namespace: AWS/Lambda
+      MetricName: Throttles
+      Dimensions: [{Name: FunctionName, Value: !Ref WebhookFunction}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  ApiErrorsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-api-errors
+      AlarmDescription: The webhook or the staff API answered 5xx. Run waldur-scim doctor.
+      Namespace: AWS/ApiGateway
+      MetricName: 5XXError
+      Dimensions: [{Name: ApiName, Value: !Ref AWS::StackName}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  # ---- Dashboard
+
   Dashboard:
     Type: AWS::CloudWatch::Dashboard
     Properties:
@@ -845,6 +1041,23 @@ Resources:
               ["WaldurScimSync", "Orphans", "Stack", "${AWS::StackName}"],
               ["AWS/SQS", "ApproximateNumberOfMessagesVisible", "QueueName", "${RoleDeadLetters.QueueName}", {"label": "Role dead letters"}],
               ["AWS/SQS", "ApproximateNumberOfMessagesVisible", "QueueName", "${BulkDeadLetters.QueueName}", {"label": "Bulk dead letters"}]]}},
+          {"type": "metric", "width": 12, "height": 6, "properties": {
+            "title": "Errors",
+            "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+              ["AWS/Lambda", "Errors", "FunctionName", "${SyncUserFunction}"],
+              ["AWS/Lambda", "Errors", "FunctionName", "${SyncBatchFunction}"],
+              ["AWS/Lambda", "Errors", "FunctionName", "${ReconcileFunction}"],
+              ["AWS/Lambda", "Errors", "FunctionName", "${FullSyncFunction}"],
+              ["AWS/Lambda", "Errors", "FunctionName", "${WebhookFunction}"],
+              ["AWS/ApiGateway", "5XXError", "ApiName", "${AWS::StackName}"]]}},
+          {"type": "metric", "width": 12, "height": 6, "properties": {
+            "title": "Throttles",
+            "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+              ["AWS/Lambda", "Throttles", "FunctionName", "${SyncUserFunction}"],
+              ["AWS/Lambda", "Throttles", "FunctionName", "${SyncBatchFunction}"],
+              ["AWS/Lambda", "Throttles", "FunctionName", "${ReconcileFunction}"],
+              ["AWS/Lambda", "Throttles", "FunctionName", "${FullSyncFunction}"],
+              ["AWS/Lambda", "Throttles", "FunctionName", "${WebhookFunction}"]]}},
           {"type": "metric", "width": 12, "height": 6, "properties": {
             "title": "Age of the oldest message",
             "region": "${AWS::Region}", "stat": "Maximum", "period": 300, "metrics": [

@@ -2,6 +2,8 @@
 
 import json
 import re
+import time
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -10,6 +12,7 @@ from samtranslator.yaml_helper import yaml_parse
 from tests.support.local_stack import eventually
 from waldur_scim.aws.clients import client
 from waldur_scim.aws.names import MAX_RECEIVES
+from waldur_scim.errors import SyncError
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh
 from waldur_scim_tools.sandbox.server import json_response
 
@@ -67,6 +70,65 @@ def test_the_runbook_has_an_entry_for_each_alarm():
         name = alarm["AlarmName"]["Fn::Sub"].removeprefix("${AWS::StackName}-")
         assert re.search(rf"^### .*`{name}`", runbook, re.M), name
         assert alarm["AlarmActions"] == [{"Ref": "AlarmTopic"}]
+
+
+def test_each_functions_errors_and_throttles_and_the_apis_5xx_have_an_alarm():
+    watched = [
+        (alarm["MetricName"], *alarm["Dimensions"])
+        for alarm in resources("CloudWatch::Alarm").values()
+        if (alarm["Statistic"], alarm["Threshold"], alarm["EvaluationPeriods"]) == ("Sum", 1, 1)
+    ]
+    for function in resources("Serverless::Function"):
+        for metric in ("Errors", "Throttles"):
+            assert (metric, {"Name": "FunctionName", "Value": {"Ref": function}}) in watched
+    api = resources("Serverless::Api")["Api"]
+    assert ("5XXError", {"Name": "ApiName", "Value": api["Name"]}) in watched
+
+
+def test_a_run_that_crashes_raises_an_alarm_that_reaches_the_topic(deploy_stack):
+    stack, cloudwatch, sqs = deploy_stack(), client("cloudwatch"), client("sqs")
+    pager = sqs.create_queue(QueueName=f"{stack.name}-pager")["QueueUrl"]
+    arn = sqs.get_queue_attributes(QueueUrl=pager, AttributeNames=["All"])["Attributes"]["QueueArn"]
+    allow = {"Effect": "Allow", "Principal": "*", "Action": "sqs:SendMessage", "Resource": arn}
+    sqs.set_queue_attributes(
+        QueueUrl=pager, Attributes={"Policy": json.dumps({"Statement": [allow]})}
+    )
+    client("sns").subscribe(
+        TopicArn=stack.deployed.outputs["AlarmTopic"], Protocol="sqs", Endpoint=arn
+    )
+    name = f"{stack.name}-reconcile-errors"
+    [alarm] = cloudwatch.describe_alarms(AlarmNames=[name])["MetricAlarms"]
+    # The emulator evaluates without dimensions, so another test's errors may have raised it.
+    cloudwatch.set_alarm_state(AlarmName=name, StateValue="OK", StateReason="A fresh start")
+
+    with pytest.raises(SyncError):
+        stack.invoke("reconcile", {"plan_run": "unknown"})
+    errors = cloudwatch.get_metric_statistics(
+        **{key: alarm[key] for key in ("Namespace", "MetricName", "Dimensions", "Period")},
+        StartTime=time.time() - 600,
+        EndTime=time.time() + 600,
+        Statistics=["Sum"],
+    )
+    assert sum(point["Sum"] for point in errors["Datapoints"]) == 1
+
+    # Any new data point makes the emulator evaluate its alarms.
+    cloudwatch.put_metric_data(Namespace="Test", MetricData=[{"MetricName": "Tick", "Value": 0}])
+
+    def paged():
+        messages = sqs.receive_message(QueueUrl=pager, MaxNumberOfMessages=10).get("Messages", [])
+        notes = [json.loads(json.loads(message["Body"])["Message"]) for message in messages]
+        return (name, "ALARM") in [(note["AlarmName"], note["NewStateValue"]) for note in notes]
+
+    eventually(paged, patience=30)
+
+
+def test_a_failed_first_deploy_leaves_nothing_behind():
+    found = TEMPLATE["Resources"].items()
+    kept = {name: r["DeletionPolicy"] for name, r in found if "DeletionPolicy" in r}
+    assert kept == {"AuditTable": "RetainExceptOnCreate"}
+    # A stack in ROLLBACK_COMPLETE would refuse the second try.
+    config = tomllib.loads((ROOT / "samconfig.toml").read_text())
+    assert config["default"]["deploy"]["parameters"]["on_failure"] == "DELETE"
 
 
 def test_the_schedules_invoke_the_reconciler(stack, centre):
