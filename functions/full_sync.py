@@ -10,10 +10,9 @@ from aws_lambda_powertools.utilities.typing import LambdaContext
 from waldur_scim.aws.invocation import begin_invocation, lambda_runtime
 from waldur_scim.aws.logs import logger
 from waldur_scim.errors import InputError, NotFound, SettingError, SyncError
-from waldur_scim.sync import holds, reconciler, runs
-from waldur_scim.sync.messages import MAX_BODY_BYTES
+from waldur_scim.sync import operations, queries
+from waldur_scim.sync.queue.messages import MAX_BODY_BYTES
 from waldur_scim.sync.staff import NotAuthenticated, NotStaff, require_staff
-from waldur_scim.sync.state import HoldStatus
 
 # Behind a custom domain the path begins with the base path, which may itself be /api.
 app = APIGatewayRestResolver(strip_prefixes=[re.compile(r".*(?=/api/)")])
@@ -36,33 +35,33 @@ def handler(event: dict[str, Any], context: LambdaContext) -> dict[str, Any]:
 
 @app.post("/api/users/scim_sync_all")
 def sync_all() -> Response[Any]:
-    run_id = reconciler.request_full_run(lambda_runtime(), f"requested by {_staff()}")
+    run_id = operations.request_full_run(lambda_runtime(), f"requested by {_staff()}")
     return _scheduled("SCIM synchronization has been scheduled.", run_id)
 
 
 @app.get("/api/runs/<run_id>")
 def show_run(run_id: str) -> dict[str, Any]:
     _staff()
-    return runs.status(lambda_runtime(), run_id)
+    return queries.run_status(lambda_runtime(), run_id)
 
 
 @app.get("/api/held")
 def list_held() -> dict[str, Any]:
     _staff()
-    waiting = holds.waiting(lambda_runtime().store)
+    waiting = queries.held_removals(lambda_runtime())
     # Lambda's reply is limited to 6 MB.
     return {"count": len(waiting), "held": [hold.as_json() for hold in waiting[:2000]]}
 
 
 @app.post("/api/runs/<run_id>/approve")
 def approve(run_id: str) -> Response[Any]:
-    approval = reconciler.approve(lambda_runtime(), run_id, _staff())
+    approval = operations.approve(lambda_runtime(), run_id, _staff())
     return _scheduled("The held removals have been approved.", approval)
 
 
 @app.post("/api/runs/<run_id>/discard")
 def discard(run_id: str) -> dict[str, Any]:
-    holds.decide(lambda_runtime(), run_id, HoldStatus.DISCARDED, _staff())
+    operations.discard(lambda_runtime(), run_id, _staff())
     return {"detail": "The held removals have been discarded."}
 
 

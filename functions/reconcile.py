@@ -11,7 +11,7 @@ from waldur_scim import tasks
 from waldur_scim.aws.invocation import begin_invocation
 from waldur_scim.errors import InputError
 from waldur_scim.settings import SETTINGS, SWITCH
-from waldur_scim.sync import reconciler, runs
+from waldur_scim.sync import operations, queries
 
 _TASKS = {"recent": tasks.sync_recent_entitlements, "full": tasks.sync_all_entitlements}
 
@@ -19,11 +19,11 @@ _TASKS = {"recent": tasks.sync_recent_entitlements, "full": tasks.sync_all_entit
 def handler(event: dict[str, Any] | None, context: LambdaContext) -> dict[str, Any]:
     runtime, event = begin_invocation(context), event or {}
     if run_id := event.get("plan_run"):
-        reconciler.plan_full_run(runtime, run_id, event["hop"])
-        return runs.status(runtime, run_id)
+        operations.scan_for(runtime, run_id, event["hop"])
+        return queries.run_status(runtime, run_id)
     if request := event.get("command_line"):
-        run_id = reconciler.reconcile_recent(runtime, request["trigger"], **request["options"])
-        return runs.status(runtime, run_id)
+        run_id = operations.sync_recent(runtime, request["trigger"], **request["options"])
+        return queries.run_status(runtime, run_id)
     mode = str(event.get("mode", "recent")).strip().lower()
     if mode not in _TASKS:
         raise InputError('mode must be "recent" or "full"')

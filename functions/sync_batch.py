@@ -16,8 +16,10 @@ from waldur_scim.aws.invocation import begin_invocation, lambda_runtime
 from waldur_scim.aws.logs import logger
 from waldur_scim.aws.names import MAX_RECEIVES, Names
 from waldur_scim.errors import InputError, NotConfigured, OutOfTime, SyncError
-from waldur_scim.sync import consumer, messages
-from waldur_scim.sync.jobs import Job, Result
+from waldur_scim.sync import operations
+from waldur_scim.sync.queue import messages
+from waldur_scim.sync.queue.jobs import Job
+from waldur_scim.sync.results import Result
 
 # Raising when every message failed would hide them all for the whole visibility timeout.
 processor = BatchProcessor(EventType.SQS, raise_on_entire_batch_failure=False)
@@ -37,7 +39,7 @@ def _handle(record: SQSRecord) -> None:
         if errors:
             raise errors[0]
     except NotConfigured as cause:
-        consumer.log_skip(cause)
+        operations.log_skip(cause)
     except Exception as error:
         delay: float = names.retry_seconds * 2 ** min(receives - 1, MAX_RECEIVES)
         if isinstance(error, InputError):
@@ -57,8 +59,8 @@ def _handle(record: SQSRecord) -> None:
 def _sync(record: SQSRecord, is_bulk: bool, last_try: bool) -> list[Result]:
     # Only the stack writes to the bulk queue, so only there may a message carry more than names.
     if is_bulk:
-        return consumer.handle_job(lambda_runtime(), Job.decode(record.body), last_try=last_try)
+        return operations.handle_job(lambda_runtime(), Job.decode(record.body), last_try=last_try)
     request = messages.parse(record.body)
     if request.changed_at is None:
         request = request._replace(changed_at=int(record.attributes.sent_timestamp) / 1000)
-    return consumer.handle_request(lambda_runtime(), request, last_try=last_try)
+    return operations.handle_request(lambda_runtime(), request, last_try=last_try)

@@ -64,6 +64,10 @@ class Settings:
     retention_days: int = _setting("SCIM_AUDIT_RETENTION_DAYS", whole_number(1, 36500), "400")
     log_level: str = _setting("LOG_LEVEL", one_of("DEBUG", "INFO", "WARNING", "ERROR"), "INFO")
 
+    @property
+    def retention_seconds(self) -> int:
+        return self.retention_days * 86400
+
     @classmethod
     def load(cls, raw: Mapping[str, str], *, writing: bool) -> Self:
         """Complete settings. Writing also needs the master switch."""

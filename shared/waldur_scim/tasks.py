@@ -13,8 +13,9 @@ from typing import Any, ParamSpec
 
 from waldur_scim.aws.names import IN_STACK
 from waldur_scim.errors import NotConfigured
-from waldur_scim.sync import consumer, messages, reconciler, runs
+from waldur_scim.sync import operations, queries
 from waldur_scim.sync.local import local_runtime
+from waldur_scim.sync.queue import messages
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.waldur.events import required_uuid
 
@@ -45,7 +46,7 @@ def _skips_when_off(
         try:
             return task(*args, **kwargs)
         except NotConfigured as cause:
-            consumer.log_skip(cause)
+            operations.log_skip(cause)
             return {"outcome": "skipped", "reason": str(cause)}
 
     return guarded
@@ -55,13 +56,13 @@ def _skips_when_off(
 def sync_user_entitlements(user_uuid: str) -> dict[str, Any]:
     """Returns `user_uuid`, `username`, `outcome`, `added`, `removed` and `error`."""
     user = required_uuid(str(user_uuid), "user_uuid")
-    return consumer.sync_now(_runtime(), [user], "direct")[0].as_json()
+    return operations.sync_users(_runtime(), [user], "direct")[0].as_json()
 
 
 @_skips_when_off
 def sync_user_batch_entitlements(user_uuids: list[str]) -> dict[str, Any]:
     """Returns `{"results": [...]}`, an entry for each user as `sync_user_entitlements` gives."""
-    results = consumer.sync_now(_runtime(), messages.user_list(user_uuids), "direct")
+    results = operations.sync_users(_runtime(), messages.user_list(user_uuids), "direct")
     return {"results": [result.as_json() for result in results]}
 
 
@@ -69,11 +70,11 @@ def sync_user_batch_entitlements(user_uuids: list[str]) -> dict[str, Any]:
 def sync_recent_entitlements() -> dict[str, Any]:
     """Syncs whoever changed in the last two hours, or since the last success. Returns the run."""
     runtime = _runtime()
-    return runs.status(runtime, reconciler.reconcile_recent(runtime, "hourly"))
+    return queries.run_status(runtime, operations.sync_recent(runtime, "hourly"))
 
 
 @_skips_when_off
 def sync_all_entitlements() -> dict[str, Any]:
     """Syncs everybody, including inactive users and those with no role. Returns the run."""
     runtime = _runtime()
-    return runs.status(runtime, reconciler.reconcile_everybody(runtime, "full"))
+    return queries.run_status(runtime, operations.sync_everybody(runtime, "full"))

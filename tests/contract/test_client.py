@@ -10,7 +10,7 @@ from tests.support.reference import needs_reference, recording, schema
 from waldur_scim.clock import parse_time
 from waldur_scim.errors import InputError, WaldurError
 from waldur_scim.http import Network
-from waldur_scim.sync import messages
+from waldur_scim.sync.queue import messages
 from waldur_scim.waldur import changes, rows
 from waldur_scim.waldur.client import WaldurClient
 from waldur_scim_tools.sandbox.centre import SYNC_TOKEN, ssh

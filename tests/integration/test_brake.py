@@ -4,9 +4,9 @@ import pytest
 
 from tests.support.harness import nonzero
 from waldur_scim.errors import InputError, NotFound, WaldurError
-from waldur_scim.sync import consumer, holds, reconciler
-from waldur_scim.sync.messages import Request
-from waldur_scim.sync.state import HoldStatus
+from waldur_scim.sync import operations
+from waldur_scim.sync.queue.messages import Request
+from waldur_scim.sync.state import holds
 from waldur_scim_tools.sandbox.centre import ssh
 
 
@@ -83,26 +83,26 @@ def test_approval_covers_that_run_alone_and_is_checked_against_waldur(centre, sy
     assert sync.full()["counts"]["held"] == 56
     centre.world.grant(users[0], centre.project)
 
-    approval = sync.finish(reconciler.approve(sync.runtime, run, "admin"))
+    approval = sync.finish(operations.approve(sync.runtime, run, "admin"))
     assert nonzero(approval) == {"revoked": 29, "unchanged": 1}
     assert centre.scim.entitlements("u0") == [ssh("u0")]
-    assert sorted(hold.user for hold in sync.store.holds().values()) == sorted(others)
+    assert sorted(hold.user for hold in holds.read_all(sync.store).values()) == sorted(others)
     with pytest.raises(InputError, match="no held removals"):
-        reconciler.approve(sync.runtime, run, "admin")
+        operations.approve(sync.runtime, run, "admin")
     with pytest.raises(NotFound):
-        reconciler.approve(sync.runtime, "no-such-run", "admin")
+        operations.approve(sync.runtime, "no-such-run", "admin")
 
 
 def test_an_approval_whose_messages_are_lost_is_carried_out_later(centre, sync, held):
-    reconciler.approve(sync.runtime, held[1], "admin")
+    operations.approve(sync.runtime, held[1], "admin")
     sync.queue.clear()
     assert nonzero(sync.hourly()) == {"revoked": 30}
-    assert sync.store.holds() == {}
+    assert holds.read_all(sync.store) == {}
 
 
 def test_discarded_removals_are_not_made_however_few_remain(centre, sync, held):
     users, run = held
-    holds.decide(sync.runtime, run, HoldStatus.DISCARDED, "admin")
+    operations.discard(sync.runtime, run, "admin")
     assert holds.waiting(sync.store) == []
     assert sync.metrics["HeldRemovals"][-1] == 0
     for user in users[1:30]:
@@ -121,7 +121,7 @@ def test_deleted_users_of_whom_we_have_no_record_stay_held(centre, sync):
     for _ in range(2):
         sync.pass_hours(centre, 5)
         assert nonzero(sync.hourly()) == {"held": 30}
-    sync.finish(reconciler.approve(sync.runtime, run, "admin"))
+    sync.finish(operations.approve(sync.runtime, run, "admin"))
     assert entitled(centre) == 0
 
 
@@ -137,7 +137,7 @@ def test_resource_events_cannot_slip_a_mass_removal_past_the_brake(centre, sync,
     for project, resource in resources.items():
         world.set_resource_state(resource, "Erred")
         event = Request(project=project, offering=centre.offering)
-        consumer.handle_request(sync.runtime, event, last_try=True)
+        operations.handle_request(sync.runtime, event, last_try=True)
     assert entitled(centre) == spared
     assert sync.hourly()["counts"]["held"] == spared
     assert entitled(centre) == spared
@@ -145,19 +145,20 @@ def test_resource_events_cannot_slip_a_mass_removal_past_the_brake(centre, sync,
 
 def test_a_crash_while_holds_are_stored_lets_none_of_the_rest_through(centre, sync, monkeypatch):
     revoke(centre, populate(centre, 40)[:30])
-    put_holds = sync.store.put_holds
+    put = sync.store.put_documents
 
-    def store_25_and_die(new):
-        put_holds(new[:25])
-        raise SystemExit
+    def store_25_and_die(kind, documents, **options):
+        put(kind, dict(list(documents.items())[:25]), **options)
+        if kind == "hold":
+            raise SystemExit
 
     with monkeypatch.context() as crash, pytest.raises(SystemExit):
-        crash.setattr(sync.store, "put_holds", store_25_and_die)
+        crash.setattr(sync.store, "put_documents", store_25_and_die)
         sync.full()
     sync.pass_hours(centre, 1)
     sync.hourly()
     assert (entitled(centre), len(holds.waiting(sync.store))) == (40, 30)
-    assert not sync.store.control().braking
+    assert not holds.brake_memory(sync.store).braking
 
 
 def test_a_resource_event_fails_and_is_not_dropped_when_the_token_has_weakened(centre, sync):
@@ -165,7 +166,7 @@ def test_a_resource_event_fails_and_is_not_dropped_when_the_token_has_weakened(c
     centre.world.set_rights(centre.sync_account, staff=False, support=False)
     event = Request(project=centre.project, offering=centre.offering)
     with pytest.raises(WaldurError, match="neither staff nor support"):
-        consumer.handle_request(sync.runtime, event, last_try=False)
+        operations.handle_request(sync.runtime, event, last_try=False)
 
 
 def test_an_approval_never_covers_more_than_was_shown(centre, sync):
@@ -173,7 +174,7 @@ def test_an_approval_never_covers_more_than_was_shown(centre, sync):
     centre.world.set_endpoints(centre.offering, ["ssh://new.example.org"])
     harmless = sync.full()["id"]
     centre.world.set_resource_state(centre.resource, "Erred")
-    sync.finish(reconciler.approve(sync.runtime, harmless, "admin"))
+    sync.finish(operations.approve(sync.runtime, harmless, "admin"))
     sync.pass_hours(centre, 1)
     later = sync.hourly()["id"]
     assert entitled(centre) == 30

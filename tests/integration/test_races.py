@@ -3,7 +3,8 @@
 import pytest
 
 from waldur_scim.errors import NotConfigured
-from waldur_scim.sync import reconciler
+from waldur_scim.sync import operations
+from waldur_scim.sync.state import runs, watermark
 from waldur_scim_tools.sandbox.centre import HOST, ssh
 from waldur_scim_tools.sandbox.server import Response
 
@@ -43,7 +44,7 @@ def while_reading(centre, user, before_next_request):
 def test_a_lost_batch_is_made_up_for(centre, sync):
     with centre.hours_ago(48):
         centre.add_member("ada")
-    reconciler.reconcile_everybody(sync.runtime, "full")
+    operations.sync_everybody(sync.runtime, "full")
     sync.queue.clear()
 
     sync.pass_hours(centre, 1)
@@ -53,8 +54,8 @@ def test_a_lost_batch_is_made_up_for(centre, sync):
     for _ in range(2):
         sync.pass_hours(centre, 1)
         sync.hourly()
-    assert sync.store.latest_runs(1)[0].kind == "recent"
-    assert sync.store.control().open_runs == []
+    assert runs.latest(sync.store, 1)[0].kind == "recent"
+    assert watermark.read(sync.store).open_runs == []
 
 
 def test_a_deleted_users_name_outlives_the_batch_that_carried_it(centre, sync, monkeypatch):
@@ -62,7 +63,7 @@ def test_a_deleted_users_name_outlives_the_batch_that_carried_it(centre, sync, m
         ada = centre.add_member("ada", holds=[ssh("ada")])
     with centre.hours_ago(1):
         centre.world.delete_user(ada)
-    reconciler.reconcile_recent(sync.runtime, "hourly")
+    operations.sync_recent(sync.runtime, "hourly")
     with monkeypatch.context() as patch, pytest.raises(NotConfigured):
         patch.setenv("SCIM_MEMBERSHIP_SYNC_ENABLED", "false")
         sync.work()
@@ -75,7 +76,7 @@ def test_a_deleted_users_name_outlives_the_batch_that_carried_it(centre, sync, m
 
 def test_an_orphan_is_removed_though_its_batch_was_skipped(centre, sync, monkeypatch):
     centre.scim.add_user("ghost", [ssh("ghost")])
-    reconciler.reconcile_everybody(sync.runtime, "full", remove_orphans=True)
+    operations.sync_everybody(sync.runtime, "full", remove_orphans=True)
     with monkeypatch.context() as patch, pytest.raises(NotConfigured):
         patch.setenv("SCIM_MEMBERSHIP_SYNC_ENABLED", "false")
         sync.work()

@@ -4,8 +4,8 @@ import pytest
 
 from tests.support.harness import nonzero
 from waldur_scim.errors import NotConfigured
-from waldur_scim.sync import reconciler
-from waldur_scim.sync.jobs import Job
+from waldur_scim.sync import operations
+from waldur_scim.sync.queue.jobs import Job
 from waldur_scim_tools.sandbox.centre import ssh
 from waldur_scim_tools.sandbox.server import json_response
 
@@ -104,7 +104,10 @@ def test_a_failed_user_is_retried_long_after_the_lookback(centre, sync):
     centre.scim_server.intercept = None
     sync.pass_hours(centre, 1)
     assert nonzero(sync.hourly()) == {"granted": 1}
-    assert nonzero(sync.hourly()) == {}
+    # Whoever a worker has read gets one more look.
+    for looked_at in ({"unchanged": 1}, {}):
+        sync.pass_hours(centre, 1)
+        assert nonzero(sync.hourly()) == looked_at
 
 
 def test_a_user_missing_from_scim_is_retried_at_growing_intervals(centre, sync):
@@ -129,7 +132,7 @@ def test_a_full_run_repairs_edits_made_in_the_scim_service(centre, sync, alice):
     assert centre.scim.entitlements("alice") == [ssh("alice")]
 
 
-@pytest.mark.parametrize("run", [reconciler.reconcile_recent, reconciler.reconcile_everybody])
+@pytest.mark.parametrize("run", [operations.sync_recent, operations.sync_everybody])
 def test_22_users_go_in_batches_of_20_and_2(centre, sync, run):
     users = {centre.add_member(f"user{number}") for number in range(22)}
     run(sync.runtime, "test")

@@ -8,8 +8,9 @@ import pytest
 
 from tests.support.harness import nonzero, patches
 from waldur_scim.aws.names import MAX_RECEIVES
-from waldur_scim.sync import consumer, reconciler, runs
-from waldur_scim.sync.jobs import Job
+from waldur_scim.sync import operations, queries
+from waldur_scim.sync.queue.jobs import Job
+from waldur_scim.sync.state import halt
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, SCIM_KEY, ssh
 from waldur_scim_tools.sandbox.scim_light import LightScim
 from waldur_scim_tools.sandbox.server import json_response
@@ -24,7 +25,7 @@ def populate(centre, count, *, synced=False, foreign=(FOREIGN_VALUE,)):
 
 
 def deliver(sync, body, last_try=False):
-    return consumer.handle_job(sync.runtime, Job.decode(body), last_try=last_try)
+    return operations.handle_job(sync.runtime, Job.decode(body), last_try=last_try)
 
 
 def test_redelivery_retries_only_the_failed_user_and_counts_nobody_twice(centre, sync):
@@ -32,34 +33,34 @@ def test_redelivery_retries_only_the_failed_user_and_counts_nobody_twice(centre,
     centre.scim_server.intercept = lambda request, app: (
         json_response(400, {}) if request.path.endswith("/u3") else app(request)
     )
-    run = reconciler.reconcile_everybody(sync.runtime, "full")
+    run = operations.sync_everybody(sync.runtime, "full")
     [message] = sync.queue
-    assert runs.status(sync.runtime, run)["pending"] == 5
+    assert queries.run_status(sync.runtime, run)["pending"] == 5
 
     deliver(sync, message)
-    status = runs.status(sync.runtime, run)
+    status = queries.run_status(sync.runtime, run)
     assert status["state"] == "syncing"
     assert nonzero(status) == {"unchanged": 3, "granted": 4, "failed": 1}
 
     centre.scim_server.intercept = None
     assert [result.username for result in deliver(sync, message)] == ["u3"]
     assert deliver(sync, message) == []
-    status = runs.status(sync.runtime, run)
+    status = queries.run_status(sync.runtime, run)
     assert (status["state"], nonzero(status)) == ("completed", {"unchanged": 3, "granted": 5})
 
 
 def test_a_second_request_joins_and_a_dead_run_blocks_nothing(centre, sync):
     populate(centre, 2)
-    first = reconciler.request_full_run(sync.runtime, "one")
-    assert reconciler.request_full_run(sync.runtime, "two") == first
+    first = operations.request_full_run(sync.runtime, "one")
+    assert operations.request_full_run(sync.runtime, "two") == first
     for continuation in sync.continuations:
-        reconciler.plan_full_run(sync.runtime, *continuation)
+        operations.scan_for(sync.runtime, *continuation)
     assert len(sync.queue) == 1
-    assert reconciler.request_full_run(sync.runtime, "three") == first
+    assert operations.request_full_run(sync.runtime, "three") == first
 
     sync.queue.clear()
     sync.pass_hours(centre, 1)
-    assert runs.status(sync.runtime, first)["state"] == "died"
+    assert queries.run_status(sync.runtime, first)["state"] == "died"
     assert sync.full()["counts"]["granted"] == 2
 
 
@@ -76,7 +77,7 @@ def test_the_hourly_run_takes_up_a_full_run_that_failed(centre, sync):
 
 def test_a_full_sync_racing_a_revocation_ends_in_the_revocation(centre, sync):
     [user] = populate(centre, 1)
-    run = reconciler.reconcile_everybody(sync.runtime, "full")
+    run = operations.sync_everybody(sync.runtime, "full")
     centre.world.revoke(user, centre.project)
     sync.user(user)
     sync.finish(run)
@@ -86,7 +87,7 @@ def test_a_full_sync_racing_a_revocation_ends_in_the_revocation(centre, sync):
 def test_a_removal_that_a_scan_found_is_confirmed_by_a_direct_read(centre, sync):
     [user] = populate(centre, 1, synced=True)
     centre.world.revoke(user, centre.project)
-    run = reconciler.reconcile_everybody(sync.runtime, "full")
+    run = operations.sync_everybody(sync.runtime, "full")
     centre.world.grant(user, centre.project)
     assert nonzero(sync.finish(run)) == {"unchanged": 4}
     assert patches(centre) == []
@@ -105,16 +106,16 @@ def test_a_long_scan_continues_where_it_stopped(open_centre, sync, monkeypatch, 
         return app(request)
 
     centre.scim_server.intercept = take_36_seconds
-    run, hops, schedules = reconciler.request_full_run(sync.runtime, "test"), [], 0
-    while runs.status(sync.runtime, run)["state"] == "planning":
+    run, hops, schedules = operations.request_full_run(sync.runtime, "test"), [], 0
+    while queries.run_status(sync.runtime, run)["state"] == "planning":
         sync.runtime = sync.cold_runtime()
         sync.runtime.ends_at = sync.clock.now() + 900
         if sync.continuations:
             hops.append(sync.continuations[0][1])
-            reconciler.plan_full_run(sync.runtime, *sync.continuations.popleft())
+            operations.scan_for(sync.runtime, *sync.continuations.popleft())
         else:
             schedules += 1
-            reconciler.reconcile_recent(sync.runtime, "hourly")
+            operations.sync_recent(sync.runtime, "hourly")
     sync.runtime.ends_at = sync.clock.now() + 60
     assert nonzero(sync.finish(run)) == {"granted": 1, "unchanged": 20 * invocations + 2}
     # Lambda would end a chain at about 16, so a long scan waits for the schedule instead.
@@ -160,7 +161,9 @@ def test_the_caps_hold_for_all_invocations_together(centre, sync, monkeypatch):
     users = populate(centre, 48)
     centre.scim_server.latency = centre.waldur_server.latency = 0.005
     workers = [
-        threading.Thread(target=consumer.sync_now, args=(sync.cold_runtime(), users[n::6], "test"))
+        threading.Thread(
+            target=operations.sync_users, args=(sync.cold_runtime(), users[n::6], "test")
+        )
         for n in range(6)
     ]
     for worker in workers:
@@ -194,14 +197,14 @@ def test_an_import_into_a_rate_limited_service_uses_up_no_messages_tries(centre,
             return json_response(429, {}, {"Retry-After": str(int(61 - second))})
         return app(request)
 
-    run = reconciler.reconcile_everybody(sync.runtime, "full")
+    run = operations.sync_everybody(sync.runtime, "full")
     centre.scim_server.intercept, tries = sixty_a_minute, Counter()
     while sync.queue:
         tries[message := sync.queue.popleft()] += 1
         sync.runtime.ends_at = sync.clock.now() + 60
         if any(result.error for result in deliver(sync, message)):
             sync.queue.append(message)
-    assert runs.status(sync.runtime, run)["counts"]["granted"] == 400
+    assert queries.run_status(sync.runtime, run)["counts"]["granted"] == 400
     assert max(tries.values()) < MAX_RECEIVES
 
 
@@ -223,15 +226,15 @@ def test_a_scan_is_not_saved_for_later_if_the_token_weakened(centre, sync):
 
 def test_a_run_that_waits_behind_a_long_one_has_not_died(centre, sync):
     populate(centre, 80)
-    reconciler.reconcile_everybody(sync.runtime, "full")
+    operations.sync_everybody(sync.runtime, "full")
     centre.add_member("latecomer")
-    hourly = reconciler.reconcile_recent(sync.runtime, "hourly")
+    hourly = operations.sync_recent(sync.runtime, "hourly")
     for _ in range(4):
         sync.pass_hours(centre, 0.25)
         deliver(sync, sync.queue.popleft())
-        assert runs.status(sync.runtime, hourly)["state"] == "syncing"
+        assert queries.run_status(sync.runtime, hourly)["state"] == "syncing"
     sync.pass_hours(centre, 0.5)
-    assert runs.status(sync.runtime, hourly)["state"] == "died"
+    assert queries.run_status(sync.runtime, hourly)["state"] == "died"
 
 
 @pytest.mark.parametrize("hangs", ["Waldur", "SCIM GET", "SCIM PATCH"])
@@ -272,4 +275,4 @@ def test_a_value_that_another_system_swaps_during_our_add_halts_nothing(centre, 
     centre.scim_server.intercept = swap
     sync.user(user)
     assert centre.scim.entitlements("u0") == ["urn:other:member", ssh("u0")]
-    assert sync.store.control().halted is None
+    assert halt.cause(sync.store) is None

@@ -155,7 +155,7 @@ def test_14_an_add_that_replaces_halts_all_writing(open_centre, sync, caplog, ru
     users = [centre.add_member(f"user{n}", holds=[FOREIGN_VALUE]) for n in range(6)]
     sync.users(users) if run == "batch" else sync.full()
 
-    assert isinstance(sync.user(users[0]).error, WritingHalted)
+    assert isinstance(sync.user(users[-1]).error, WritingHalted)
     assert len(patches(centre)) == 1
     assert sync.metrics["ForeignValuesLost"] == [1]
     assert [r.lost for r in caplog.records if hasattr(r, "lost")] == [[FOREIGN_VALUE]]

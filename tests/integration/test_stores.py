@@ -1,4 +1,4 @@
-"""DynamoDB, on the template's tables, and the in-memory store behave alike."""
+"""DynamoDB, on the template's tables, and SQLite behave alike."""
 
 import io
 import json
@@ -15,9 +15,13 @@ from waldur_scim.aws.clients import client
 from waldur_scim.aws.models import connection, use_tables
 from waldur_scim.aws.store import DynamoStore
 from waldur_scim.errors import SyncError
-from waldur_scim.sync.jobs import Grant, Item, Job
-from waldur_scim.sync.memory import MemoryStore
-from waldur_scim.sync.state import BatchReport, Change, Hold, Run, Share, UserRecord
+from waldur_scim.sync.queue.jobs import Job, JobEntry, Removals, ScannedGrant
+from waldur_scim.sync.state import halt, holds, load, runs, watermark
+from waldur_scim.sync.state.holds import Hold
+from waldur_scim.sync.state.runs import JobReport, Run
+from waldur_scim.sync.state.sqlite import SqliteStore
+from waldur_scim.sync.state.store import Document
+from waldur_scim.sync.state.users import Change, UserRecord
 
 LATER = time.time() + 3600
 
@@ -41,9 +45,9 @@ def dynamo(names):
     return DynamoStore()
 
 
-@pytest.fixture(params=["dynamo", "memory"])
+@pytest.fixture(params=["dynamo", "sqlite"])
 def store(request):
-    return request.getfixturevalue("dynamo") if request.param == "dynamo" else MemoryStore()
+    return request.getfixturevalue("dynamo") if request.param == "dynamo" else SqliteStore()
 
 
 def change(user="u", change_id="c1", name="Alice", at=5):
@@ -76,12 +80,12 @@ def test_batches_larger_than_dynamodb_takes_at_once(store):
     records = [store.lease(user, "one", 0, 60) for user in users]
     store.release(records, "one", [change(user) for user in users], LATER)
     assert store.records([*users, "unknown"]).keys() == store.records().keys() == set(users)
-    store.put_holds([Hold(user, user, "r", 1, {"v": "why" * 4000}) for user in users])
-    store.drop_holds(users[:30])
-    assert store.holds().keys() == set(users[30:])
+    holds.put(store, [Hold(user, user, "r", 1, {"v": "why" * 4000}) for user in users])
+    holds.drop(store, users[:30])
+    assert holds.read_all(store).keys() == set(users[30:])
     scan = bytes(range(256)) * 4000
-    store.put_journal_part("r", 0, scan)
-    assert store.journal_part("r", 0) == scan
+    store.put_blob("scan/r/0", scan, LATER)
+    assert (store.blob("scan/r/0"), store.blob("scan/r/1")) == (scan, None)
 
 
 def test_marking_due_keeps_the_record_and_the_lease(store):
@@ -94,31 +98,42 @@ def test_marking_due_keeps_the_record_and_the_lease(store):
 
 
 def test_of_two_changes_to_the_same_version_only_one_is_stored(store):
-    for _ in range(2):
-        mine, theirs = store.control(), store.control()
-        mine.shares["one"], theirs.halted = Share(1, 2, 3.5), "theirs"
-        assert store.swap_control(mine)
-        assert not store.swap_control(theirs)
-        assert (store.control().shares, store.control().halted) == (mine.shares, None)
+    for version in (1, 2):
+        assert store.swap_document("state", "x", Document({"by": "me"}, version))
+        assert not store.swap_document("state", "x", Document({"by": "them"}, version))
+        assert store.document("state", "x") == ({"by": "me"}, version)
+
+
+def test_users_whom_a_worker_read_are_found_by_time_unless_they_are_due(store):
+    records = [
+        UserRecord("early", read_at=4),
+        UserRecord("late", read_at=5),
+        UserRecord("due", due_at=9, read_at=5),
+    ]
+    for record in records:
+        store.lease(record.user, "one", 0, 60)
+    store.release(records, "one", [], LATER)
+    assert (store.read_since(5), store.due_times()) == ({"late"}, {"due": 9})
+    assert store.records(["late"]) == {"late": records[1]}
 
 
 def test_a_report_that_succeeded_is_final(store):
     failed, done = ({"u": outcome} for outcome in ("failed", "granted"))
     for outcomes in (failed, done, failed):
-        store.put_report(BatchReport("r", 0, 1, outcomes, True))
-    assert [report.outcomes for report in store.reports("r")] == [done]
+        runs.put_report(store, JobReport("r", 0, 1, outcomes, True))
+    assert [report.outcomes for report in runs.reports(store, "r")] == [done]
 
 
 def test_the_latest_runs_come_first(store):
     for run_id in ("2", "3", "1"):
-        store.put_run(Run(run_id, "full", "test", time.time(), 0))
-    assert [run.id for run in store.latest_runs(2)] == ["3", "2"]
+        runs.put(store, Run(run_id, "full", "test", time.time(), 0))
+    assert [run.id for run in runs.latest(store, 2)] == ["3", "2"]
 
 
-def test_audit_entries_past_their_retention_are_not_shown(dynamo):
-    record = dynamo.lease("u", "one", 0, 60)
-    dynamo.release([record], "one", [change()], keep=time.time() - 1)
-    assert dynamo.history("u") == []
+def test_audit_entries_past_their_retention_are_not_shown(store):
+    record = store.lease("u", "one", 0, 60)
+    store.release([record], "one", [change()], keep=time.time() - 1)
+    assert store.history("u") == []
 
 
 def test_what_format_1_stored_still_opens(dynamo, names):
@@ -132,13 +147,15 @@ def test_what_format_1_stored_still_opens(dynamo, names):
         "u", "alice", {"alice": ["v"]}, {"alice": change()}, **last_sync, due_at=7, misses=2
     )
     assert dynamo.history("u") == [change()]
-    assert dynamo.run("r") == Run("r", "full", "test", 1, 2, counts={"held": 1})
-    assert dynamo.reports("r") == [BatchReport("r", 0, 1, {"u": "granted"}, True)]
-    assert dynamo.holds() == {"u": Hold("u", "alice", "r", 1, {"v": "why"})}
-    control = dynamo.control()
-    assert (control.watermark, control.shares) == (4, {"one": Share(1, 2, 3)})
-    grant = Grant("alice", "id", ["x"], {"v": "why"})
-    assert Job.decode(stored["bulk_message"]) == Job([Item("u", [], grant=grant)], "full", "r")
+    assert runs.read(dynamo, "r") == Run("r", "full", "test", 1, 2, counts={"held": 1})
+    assert runs.reports(dynamo, "r") == [JobReport("r", 0, 1, {"u": "granted"}, True)]
+    assert holds.read_all(dynamo) == {"u": Hold("u", "alice", "r", 1, {"v": "why"})}
+    assert (watermark.read(dynamo).watermark, halt.cause(dynamo)) == (4, None)
+    assert load.claim(dynamo, "two", 2, 60, lambda in_use: in_use, lag=0) == load.Slots(1, 2)
+    grant = ScannedGrant("alice", "id", ["x"], {"v": "why"})
+    assert Job.decode(stored["bulk_message"]) == Job(
+        [JobEntry("u", Removals.NONE, grant=grant)], "full", "r"
+    )
 
 
 def test_a_later_format_is_refused_and_not_misread(dynamo, names):
@@ -171,8 +188,8 @@ def test_what_aws_does_under_load_and_the_emulator_never_does(dynamo):
     events.register("before-send.dynamodb", answer)
     try:
         dynamo.release([dynamo.lease("u", "one", 0, 60)], "one", [change()], LATER)
-        dynamo.put_holds([Hold("u", "alice", "r", 1, {})])
+        holds.put(dynamo, [Hold("u", "alice", "r", 1, {})])
     finally:
         events.unregister("before-send.dynamodb", answer)
     assert not any(faults.values())
-    assert (dynamo.history("u"), list(dynamo.holds())) == ([change()], ["u"])
+    assert (dynamo.history("u"), list(holds.read_all(dynamo))) == ([change()], ["u"])

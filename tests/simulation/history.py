@@ -15,9 +15,9 @@ from tests.simulation.scheduler import DAY, HOUR, MINUTE, START, Scheduler, Viol
 from tests.simulation.stack import RECONCILER_TIMEOUT, WORKER_TIMEOUT, Stack, current_runtime
 from waldur_scim import tasks
 from waldur_scim.settings import SWITCH
-from waldur_scim.sync import holds, reconciler
-from waldur_scim.sync.jobs import ORPHAN_PREFIX
-from waldur_scim.sync.store import change_control
+from waldur_scim.sync import operations
+from waldur_scim.sync.results import ORPHAN_PREFIX
+from waldur_scim.sync.state import full_run, halt, holds
 from waldur_scim_tools.sandbox.waldur import listing
 
 SETTLING_HOURS = 4
@@ -108,7 +108,7 @@ class History:
             self.scheduler.note("INSTALL with a first import")
             self._request_full_run()
             # Only the request is safe from faults. The import itself is not.
-            while not self._stack.store.control().full_run:
+            while not full_run.current(self._stack.store):
                 self.scheduler.run_for(0.05)
 
     def _episode(self):
@@ -190,19 +190,18 @@ class History:
         self._stack.invoke("direct", WORKER_TIMEOUT, work)
 
     def _request_full_run(self, trigger="full", **options):
-        self._stack.invoke("api", 28, lambda r: reconciler.request_full_run(r, trigger, **options))
+        self._stack.invoke("api", 28, lambda r: operations.request_full_run(r, trigger, **options))
 
     def _operate(self):
         """A person who answers the alarms: approves what is held, and resumes after a halt."""
         store, counts = self._stack.store, self.scheduler.counts
-        if store.control().halted:
+        if halt.lift(store):
             counts["event: resumed after a halt"] += 1
             self.scheduler.note("RESUME")
-            change_control(store, lambda control: setattr(control, "halted", None))
         waiting = holds.waiting(store)
         self._referee.approved |= {hold.user for hold in waiting}
         for run in sorted({hold.run for hold in waiting}):
-            self._stack.invoke("approve", 60, lambda r, run=run: reconciler.approve(r, run, "op"))
+            self._stack.invoke("approve", 60, lambda r, run=run: operations.approve(r, run, "op"))
 
     def _settle(self):
         """Only the hourly schedule runs: a daily full sync would hide what was lost."""

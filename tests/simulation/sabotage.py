@@ -1,29 +1,31 @@
 """Ways to break the product on purpose, to show that the simulation notices."""
 
+import math
 from unittest.mock import patch
 
 from waldur_scim.scim.write import _Write
-from waldur_scim.sync import recent, reconciler
-from waldur_scim.sync.memory import MemoryStore
-from waldur_scim.sync.state import UserRecord
+from waldur_scim.sync.runs import full, recent
+from waldur_scim.sync.state.sqlite import SqliteStore
+from waldur_scim.sync.state.users import UserRecord
 
 
 def _without_lease():
     """Everybody gets the lease, and nobody's save is refused."""
-    save, release = MemoryStore.save, MemoryStore.release
+    take, save, release = SqliteStore.lease, SqliteStore.save, SqliteStore.release
 
     def lease(store, user, owner, now, until):
         return store.records([user]).get(user) or UserRecord(user)
 
     def as_holder(method):
         def call(store, records, owner, *args, **kwargs):
-            store._leases |= {record.user: (owner, 0) for record in records}
+            for record in records:
+                take(store, record.user, owner, math.inf, 0)
             method(store, records, owner, *args, **kwargs)
 
         return call
 
     return [
-        patch.multiple(MemoryStore, lease=lease, save=as_holder(save), release=as_holder(release))
+        patch.multiple(SqliteStore, lease=lease, save=as_holder(save), release=as_holder(release))
     ]
 
 
@@ -42,10 +44,10 @@ def _without_verification():
 def _without_watermark():
     """Each run looks back two hours, however long ago the last one succeeded."""
 
-    def look_back_to(control, now):
+    def look_back_to(mark, now):
         return now - recent.LOOKBACK
 
-    return [patch.object(module, "look_back_to", look_back_to) for module in (recent, reconciler)]
+    return [patch.object(module, "look_back_to", look_back_to) for module in (recent, full)]
 
 
 SABOTAGES = {

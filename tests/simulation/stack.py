@@ -10,15 +10,16 @@ from tests.simulation.scheduler import Violation
 from waldur_scim.clock import iso_time
 from waldur_scim.errors import NotConfigured, SyncError
 from waldur_scim.http import Network
-from waldur_scim.sync import consumer, messages, reconciler
-from waldur_scim.sync.jobs import Job
-from waldur_scim.sync.memory import MemoryStore
+from waldur_scim.sync import operations
+from waldur_scim.sync.queue import messages
+from waldur_scim.sync.queue.jobs import Job
 from waldur_scim.sync.runtime import Observer, Runtime
+from waldur_scim.sync.state.sqlite import SqliteStore
 
 WORKER_TIMEOUT, RECONCILER_TIMEOUT = 60, 900
 _MAX_RECEIVES, _VISIBILITY_TIMEOUT, _RETRY_SECONDS = 5, 360, 15
 # DynamoDB writes these an item at a time, so a crash can fall between two items.
-_PIECEMEAL = ("mark_due", "put_holds", "drop_holds")
+_PIECEMEAL = ("mark_due", "put_documents", "delete_documents")
 
 
 class AwsError(Exception):
@@ -46,9 +47,15 @@ class _RemoteStore:
         def whole(*args, **kwargs):
             return self._call(lambda: method(*args, **kwargs))
 
-        def piecemeal(items, *args):
-            for item in items:
-                whole([item], *args)
+        def piecemeal(*args, **kwargs):
+            if name == "mark_due":
+                pieces = [([user], args[1]) for user in args[0]]
+            elif name == "put_documents":
+                pieces = [(args[0], {key: data}) for key, data in args[1].items()]
+            else:
+                pieces = [(args[0], [key]) for key in args[1]]
+            for piece in pieces:
+                whole(*piece, **kwargs)
 
         return piecemeal if name in _PIECEMEAL else whole
 
@@ -60,7 +67,7 @@ class Stack(Observer):
         self._scheduler, self._referee, self._alone = scheduler, referee, alone
         self._network = Network(scheduler, transport)
         self.settings = settings
-        self.store = MemoryStore()
+        self.store = SqliteStore()
         self.in_queues = 0
         self.dead_letters = []
         self._warm = defaultdict(list)
@@ -161,11 +168,11 @@ class Stack(Observer):
         last_try = message.receives == _MAX_RECEIVES
         if message.queue == "bulk":
             job = Job.decode(message.body)
-            if any(item.grant for item in job.items):
+            if any(item.grant for item in job.entries):
                 getcurrent().scanned_at = job.scanned_at
-            results = consumer.handle_job(runtime, job, last_try=last_try)
+            results = operations.handle_job(runtime, job, last_try=last_try)
         else:
-            results = consumer.handle_request(
+            results = operations.handle_request(
                 runtime, messages.parse(message.body), last_try=last_try
             )
         for result in results:
@@ -176,12 +183,10 @@ class Stack(Observer):
         for job in jobs:
             self._aws_call(lambda job=job: self.enqueue("bulk", job.encode()))
 
-    def plan_full_run(self, run_id, hop):
+    def scan_for(self, run_id, hop):
         def deliver():
             self.in_queues -= 1
-            self.invoke(
-                "plan", RECONCILER_TIMEOUT, lambda r: reconciler.plan_full_run(r, run_id, hop)
-            )
+            self.invoke("plan", RECONCILER_TIMEOUT, lambda r: operations.scan_for(r, run_id, hop))
 
         self._aws_call(lambda: self._post("plan", deliver))
 

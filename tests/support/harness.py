@@ -5,10 +5,10 @@ from collections import defaultdict, deque
 
 from waldur_scim.clock import Clock
 from waldur_scim.http import Network
-from waldur_scim.sync import consumer, reconciler, runs
-from waldur_scim.sync.jobs import Job
-from waldur_scim.sync.memory import MemoryStore
+from waldur_scim.sync import operations, queries
+from waldur_scim.sync.queue.jobs import Job
 from waldur_scim.sync.runtime import Observer, Runtime
+from waldur_scim.sync.state.sqlite import SqliteStore
 
 
 class SkippingClock(Clock):
@@ -42,7 +42,7 @@ class Harness:
     def __init__(self, store=None):
         self.clock, self.observer = SkippingClock(), Metrics()
         self.metrics = self.observer.values
-        self.store = store or MemoryStore()
+        self.store = store or SqliteStore()
         self.queue, self.continuations = deque(), deque()
         self.runtime = self.cold_runtime()
 
@@ -55,7 +55,7 @@ class Harness:
     def send(self, jobs):
         self.queue.extend(job.encode() for job in jobs)
 
-    def plan_full_run(self, run_id, hop):
+    def scan_for(self, run_id, hop):
         self.continuations.append((run_id, hop))
 
     def recover_dead_letters(self, absorb):
@@ -63,23 +63,23 @@ class Harness:
 
     def work(self):
         while self.queue:
-            consumer.handle_job(self.runtime, Job.decode(self.queue.popleft()), last_try=True)
+            operations.handle_job(self.runtime, Job.decode(self.queue.popleft()), last_try=True)
 
     def user(self, uuid):
-        return consumer.sync_now(self.runtime, [uuid], "direct")[0]
+        return operations.sync_users(self.runtime, [uuid], "direct")[0]
 
     def users(self, uuids):
-        return consumer.sync_now(self.runtime, uuids, "direct")
+        return operations.sync_users(self.runtime, uuids, "direct")
 
     def hourly(self, **options):
-        return self.finish(reconciler.reconcile_recent(self.runtime, "hourly", **options))
+        return self.finish(operations.sync_recent(self.runtime, "hourly", **options))
 
     def full(self, **options):
-        return self.finish(reconciler.reconcile_everybody(self.runtime, "full", **options))
+        return self.finish(operations.sync_everybody(self.runtime, "full", **options))
 
     def finish(self, run_id):
         self.work()
-        return runs.status(self.runtime, run_id)
+        return queries.run_status(self.runtime, run_id)
 
     def pass_hours(self, centre, hours):
         self.clock.offset += hours * 3600

@@ -3,8 +3,8 @@ import json
 import pytest
 
 from waldur_scim.errors import InputError
-from waldur_scim.sync.jobs import Grant, Item, Job
-from waldur_scim.sync.messages import MAX_BODY_BYTES, MAX_USERS, Request, parse
+from waldur_scim.sync.queue.jobs import Job, JobEntry, Removals, ScannedGrant
+from waldur_scim.sync.queue.messages import MAX_BODY_BYTES, MAX_USERS, Request, parse
 
 USER, ACTOR, PROJECT = "ab" * 16, "cd" * 16, "ef" * 16
 DASHED = "ABABABAB-ABAB-ABAB-ABAB-ABABABABABAB"
@@ -91,8 +91,12 @@ def test_a_malformed_message_is_refused_with_its_cause(body, cause):
 
 
 def test_a_job_too_big_for_the_queue_sheds_detail_and_keeps_its_users():
-    grant = Grant("alice", "id", ["x" * 300_000], {})
-    job = Job([Item(USER, [], grant=grant), Item(ACTOR, ["stale"])], "full", "run")
+    grant = ScannedGrant("alice", "id", ["x" * 300_000], {})
+    job = Job(
+        [JobEntry(USER, Removals.NONE, grant=grant), JobEntry(ACTOR, Removals.LISTED, ["stale"])],
+        "full",
+        "run",
+    )
     decoded = Job.decode(job.encode())
-    assert [(item.user, item.grant) for item in decoded.items] == [(USER, None), (ACTOR, None)]
-    assert decoded.items[0].may_remove == []
+    assert [(item.user, item.grant) for item in decoded.entries] == [(USER, None), (ACTOR, None)]
+    assert decoded.entries[0].removals is Removals.NONE

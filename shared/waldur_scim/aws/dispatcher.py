@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from waldur_scim.aws import queues
 from waldur_scim.aws.clients import client
 from waldur_scim.aws.names import Names
-from waldur_scim.sync import messages
-from waldur_scim.sync.jobs import Job
+from waldur_scim.sync.queue import messages
+from waldur_scim.sync.queue.jobs import Job
 from waldur_scim.sync.runtime import Runtime
 
 log = logging.getLogger(__name__)
@@ -21,7 +21,7 @@ class StackDispatcher:
     def send(self, jobs: Sequence[Job]) -> None:
         queues.send(self._names.bulk_queue, [job.encode() for job in jobs])
 
-    def plan_full_run(self, run_id: str, hop: int) -> None:
+    def scan_for(self, run_id: str, hop: int) -> None:
         client("lambda").invoke(
             FunctionName=self._names.function("reconcile"),
             InvocationType="Event",

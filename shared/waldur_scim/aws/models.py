@@ -6,7 +6,6 @@ from typing import Any
 from botocore.config import Config
 from pynamodb.attributes import (
     BinaryAttribute,
-    BooleanAttribute,
     JSONAttribute,
     NumberAttribute,
     UnicodeAttribute,
@@ -17,10 +16,10 @@ from pynamodb.models import Model
 
 from waldur_scim.aws.clients import QUICK, client
 from waldur_scim.aws.names import Names
+from waldur_scim.sync.stored import FORMAT
 
-FORMAT = 1
-#: The one hash key of the index of users who need another look.
-DUE = "due"
+#: The hash keys of the `due` index: users who need a worker, and users whom one has read.
+DUE, READ = "due", "read"
 
 
 @functools.cache
@@ -90,7 +89,7 @@ class AuditItem(Item):
 
 
 class RunItem(Item):
-    """A run, a batch report, a hold, a piece of a saved scan, or the stack's shared state."""
+    """A document, such as a run or a hold, or a piece of a blob."""
 
     class Meta:
         table_name = ""
@@ -98,7 +97,6 @@ class RunItem(Item):
     kind = UnicodeAttribute(hash_key=True)
     id = UnicodeAttribute(range_key=True)
     version = NumberAttribute(null=True)
-    succeeded = BooleanAttribute(null=True)
     blob = BinaryAttribute(null=True, legacy_encoding=False)
 
 

@@ -1,8 +1,7 @@
 """The sync's state in DynamoDB."""
 
-import itertools
 import time
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -13,12 +12,12 @@ from pynamodb.expressions.update import Action
 from pynamodb.models import BatchWrite
 from pynamodb.transactions import TransactWrite
 
-from waldur_scim.aws.models import DUE, FORMAT, AuditItem, Item, RunItem, UserItem, connection
+from waldur_scim.aws.models import DUE, READ, AuditItem, Item, RunItem, UserItem, connection
 from waldur_scim.errors import SyncError
-from waldur_scim.sync.state import BatchReport, Change, Control, Hold, Run, Share, UserRecord
+from waldur_scim.sync.state.store import Data, Document
+from waldur_scim.sync.state.users import Change, UserRecord
+from waldur_scim.sync.stored import FORMAT, from_stored
 
-_DAY = 86400
-_RUNS_KEPT = 90 * _DAY
 _BLOB_BYTES = 350_000
 # With its audit entries, this many users stay well inside a transaction's 100 actions.
 _USERS_PER_TRANSACTION = 20
@@ -33,16 +32,18 @@ def _data(item: Item) -> dict[str, Any]:
 
 
 def _record(item: UserItem) -> UserRecord:
-    data = _data(item)
-    data["pending"] = {name: Change(**change) for name, change in data.get("pending", {}).items()}
-    return UserRecord(**{**data, "user": item.user, "due_at": item.due_at})
+    times = {"read_at" if item.due == READ else "due_at": item.due_at}
+    return UserRecord.from_stored({**_data(item), "user": item.user, **times})
 
 
 def _user_item(record: UserRecord, **attributes: Any) -> UserItem:
     data = asdict(record)
-    due_at = data.pop("due_at")
-    due = None if due_at is None else DUE
-    return UserItem(data.pop("user"), data=data, due=due, due_at=due_at, **attributes)
+    due_at, read_at = data.pop("due_at"), data.pop("read_at")
+    if due_at is not None:
+        attributes |= {"due": DUE, "due_at": due_at}
+    elif read_at is not None:
+        attributes |= {"due": READ, "due_at": read_at}
+    return UserItem(data.pop("user"), data=data, **attributes)
 
 
 def _was_contended(error: BaseException) -> bool:
@@ -93,7 +94,7 @@ class DynamoStore:
         with TransactWrite(connection=connection()) as transaction:
             for item in map(_user_item, records):
                 actions = [UserItem.data.set(item.data)]
-                if item.due_at is not None:
+                if item.due == DUE:
                     actions += [UserItem.due.set(DUE), UserItem.due_at.set(item.due_at)]
                 transaction.update(item, actions, condition=UserItem.lease_owner == owner)
 
@@ -110,8 +111,7 @@ class DynamoStore:
         users = {record.user for record in records}
         with TransactWrite(connection=connection()) as transaction:
             for record in records:
-                needed = record.written or record.pending or record.due_at is not None
-                item = _user_item(record, expires_at=None if needed else int(keep))
+                item = _user_item(record, expires_at=None if record.is_needed else int(keep))
                 transaction.save(item, condition=UserItem.lease_owner == owner)
             for change in (change for change in changes if change.user in users):
                 name, data = change.username.casefold(), asdict(change)
@@ -131,6 +131,9 @@ class DynamoStore:
     def due_times(self) -> dict[str, float]:
         return {item.user: item.due_at for item in UserItem.by_due_time.query(DUE)}
 
+    def read_since(self, time: float) -> set[str]:
+        return {item.user for item in UserItem.by_due_time.query(READ, UserItem.due_at >= time)}
+
     def mark_due(self, users: Collection[str], now: float) -> None:
         actions: list[Action] = [
             UserItem.due.set(DUE),
@@ -145,82 +148,55 @@ class DynamoStore:
         # DynamoDB deletes expired items days late.
         kept = AuditItem.expires_at > time.time()
         items = AuditItem.query(user, filter_condition=kept, consistent_read=True)
-        return sorted((Change(**_data(item)) for item in items), key=lambda change: change.at)
+        return sorted(
+            (from_stored(Change, _data(item)) for item in items), key=lambda change: change.at
+        )
 
     def users_once_named(self, username: str) -> set[str]:
         return {item.user for item in AuditItem.by_name.query(username.casefold())}
 
-    def control(self) -> Control:
-        data = _get("control", "stack") or {}
-        data["shares"] = {owner: Share(**share) for owner, share in data.get("shares", {}).items()}
-        return Control(**data)
+    def document(self, kind: str, key: str) -> Document | None:
+        item = _get(kind, key)
+        return Document(_data(item), int(item.version or 0)) if item else None
 
-    def swap_control(self, control: Control) -> bool:
-        version = control.version + 1
-        data = {**asdict(control), "version": version}
-        item = RunItem("control", "stack", data=data, version=version)
-        if control.version:
-            return _put_if(item, RunItem.version == control.version)
-        return _put_if(item, RunItem.version.does_not_exist())
+    def documents(self, kind: str, *, last: int | None = None) -> list[Data]:
+        items = RunItem.query(kind, scan_index_forward=False, limit=last, consistent_read=True)
+        return [_data(item) for item in items]
 
-    def run(self, run_id: str) -> Run | None:
-        data = _get("run", run_id)
-        return Run(**data) if data else None
-
-    def latest_runs(self, count: int) -> list[Run]:
-        items = RunItem.query("run", scan_index_forward=False, limit=count, consistent_read=True)
-        return [Run(**_data(item)) for item in items]
-
-    def put_run(self, run: Run) -> None:
-        RunItem("run", run.id, data=asdict(run), expires_at=int(run.started_at + _RUNS_KEPT)).save()
-
-    def report(self, run_id: str, number: int) -> BatchReport | None:
-        data = _get(f"report/{run_id}", str(number))
-        return BatchReport(**data) if data else None
-
-    def reports(self, run_id: str) -> list[BatchReport]:
-        return [BatchReport(**data) for data in _all(f"report/{run_id}")]
-
-    def put_report(self, report: BatchReport) -> None:
-        item = RunItem(
-            f"report/{report.run}",
-            str(report.number),
-            data=asdict(report),
-            succeeded=report.succeeded,
-            # Outlives its run, which would otherwise look unfinished on its last day.
-            expires_at=int(report.at + _RUNS_KEPT + 7 * _DAY),
-        )
-        _put_if(item, RunItem.id.does_not_exist() | (RunItem.succeeded == False))  # noqa: E712
-
-    def holds(self) -> dict[str, Hold]:
-        return {data["user"]: Hold(**data) for data in _all("hold")}
-
-    def put_holds(self, holds: Sequence[Hold]) -> None:
-        items = [RunItem("hold", hold.user, data=asdict(hold)) for hold in holds]
+    def put_documents(
+        self, kind: str, documents: Mapping[str, Data], keep: float | None = None
+    ) -> None:
+        items = [_document_item(kind, key, data, keep) for key, data in documents.items()]
         _write_in_batches(items, BatchWrite.save)
 
-    def drop_holds(self, users: Collection[str]) -> None:
-        _write_in_batches([RunItem("hold", user) for user in users], BatchWrite.delete)
+    def swap_document(self, kind: str, key: str, new: Document, keep: float | None = None) -> bool:
+        item = _document_item(kind, key, new.data, keep)
+        item.version = new.version
+        if new.version == 1:
+            return _put_if(item, RunItem.version.does_not_exist())
+        return _put_if(item, RunItem.version == new.version - 1)
 
-    def journal_part(self, run_id: str, number: int) -> bytes:
-        def piece(index: int) -> RunItem:
-            return RunItem.get(f"scan/{run_id}/{number}/{index}", "piece", consistent_read=True)
+    def delete_documents(self, kind: str, keys: Collection[str]) -> None:
+        _write_in_batches([RunItem(kind, key) for key in keys], BatchWrite.delete)
 
-        first = piece(0)
-        rest = map(piece, range(1, _data(first)["pieces"]))
-        return b"".join(item.blob for item in itertools.chain([first], rest))
+    def blob(self, key: str) -> bytes | None:
+        first = _get(f"{key}/0", "piece")
+        if first is None:
+            return None
+        pieces = [first, *(_get(f"{key}/{n}", "piece") for n in range(1, _data(first)["pieces"]))]
+        return b"".join(piece.blob for piece in pieces if piece) if all(pieces) else None
 
-    def put_journal_part(self, run_id: str, number: int, data: bytes) -> None:
+    def put_blob(self, key: str, data: bytes, keep: float) -> None:
         starts = range(0, len(data), _BLOB_BYTES)
         # A hash key for each piece spreads the megabytes over DynamoDB's partitions.
         for index, start in enumerate(starts):
-            RunItem(
-                f"scan/{run_id}/{number}/{index}",
-                "piece",
-                data={"pieces": len(starts)},
-                blob=data[start : start + _BLOB_BYTES],
-                expires_at=int(time.time() + 7 * _DAY),
-            ).save()
+            item = _document_item(f"{key}/{index}", "piece", {"pieces": len(starts)}, keep)
+            item.blob = data[start : start + _BLOB_BYTES]
+            item.save()
+
+
+def _document_item(kind: str, key: str, data: Data, keep: float | None) -> RunItem:
+    return RunItem(kind, key, data=data, expires_at=None if keep is None else int(keep))
 
 
 def _write_in_batches(
@@ -242,15 +218,11 @@ def _write_in_batches(
         write(items[start : start + _ITEMS_PER_BATCH])
 
 
-def _get(kind: str, item_id: str) -> dict[str, Any] | None:
+def _get(kind: str, key: str) -> RunItem | None:
     try:
-        return _data(RunItem.get(kind, item_id, consistent_read=True))
+        return RunItem.get(kind, key, consistent_read=True)
     except RunItem.DoesNotExist:
         return None
-
-
-def _all(kind: str) -> Iterable[dict[str, Any]]:
-    return map(_data, RunItem.query(kind, consistent_read=True))
 
 
 def _put_if(item: RunItem, condition: Condition) -> bool:

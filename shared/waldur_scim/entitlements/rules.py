@@ -1,7 +1,8 @@
 """Decides which entitlements a user should hold, and why."""
 
+from collections.abc import Mapping
 from enum import StrEnum
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from waldur_scim.entitlements import urn
 from waldur_scim.entitlements.facts import Facts, Offering, OfferingUser, Role
@@ -44,6 +45,12 @@ class Assessment(NamedTuple):
     reason: str = ""
     #: Text in Waldur that would have gone into a URN, had it been safe.
     warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def granting(cls, expected: Mapping[str, str]) -> Self:
+        """One that expects these values for these reasons, and knows no more."""
+        unknown = Offering("", "")
+        return cls(tuple(Verdict(unknown, (value,), None, why) for value, why in expected.items()))
 
     @property
     def expected(self) -> dict[str, str]:

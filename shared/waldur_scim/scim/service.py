@@ -62,10 +62,6 @@ class ScimService:
             network=network,
         )
 
-    @property
-    def lists_entitlements(self) -> bool | None:
-        return self.dialect.lists_entitlements
-
     def ping(self) -> None:
         body = self.http.request("GET", DISCOVERY).json()
         if not isinstance(body, dict):

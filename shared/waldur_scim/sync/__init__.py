@@ -1,1 +1,4 @@
-"""Read, plan, apply, verify; and choosing whom to sync. Knows nothing of AWS."""
+"""The sync itself, with no knowledge of AWS.
+
+Handlers and commands call `operations` to change things and `queries` to ask about them.
+"""

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-from waldur_scim.sync import consumer, reconciler
-from waldur_scim.sync.jobs import Job
-from waldur_scim.sync.memory import MemoryStore
+from waldur_scim.sync import operations
+from waldur_scim.sync.queue.jobs import Job
 from waldur_scim.sync.runtime import Observer, Runtime
+from waldur_scim.sync.state.sqlite import SqliteStore
 
 
 class InlineDispatcher:
@@ -14,22 +14,22 @@ class InlineDispatcher:
 
     def send(self, jobs: Sequence[Job]) -> None:
         progress = self._runtime.observer.progress("Writing")
-        done, total = 0, sum(len(job.items) for job in jobs)
+        done, total = 0, sum(len(job.entries) for job in jobs)
         for job in jobs:
-            for result in consumer.handle_job(self._runtime, job, last_try=True):
+            for result in operations.handle_job(self._runtime, job, last_try=True):
                 if result.error and result.error.stops_run:
                     raise result.error
-            done += len(job.items)
+            done += len(job.entries)
             progress(done, total)
 
-    def plan_full_run(self, run_id: str, hop: int) -> None:
-        reconciler.plan_full_run(self._runtime, run_id, hop)
+    def scan_for(self, run_id: str, hop: int) -> None:
+        operations.scan_for(self._runtime, run_id, hop)
 
     def recover_dead_letters(self, absorb: Callable[[Job], None]) -> None:
         """Without a queue there are none."""
 
 
 def local_runtime(environment: Mapping[str, str], observer: Observer | None = None) -> Runtime:
-    runtime = Runtime(lambda fresh: environment, MemoryStore(), observer, alone=True)
+    runtime = Runtime(lambda fresh: environment, SqliteStore(), observer, alone=True)
     runtime.dispatcher = InlineDispatcher(runtime)
     return runtime

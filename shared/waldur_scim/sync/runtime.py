@@ -4,32 +4,21 @@ import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Protocol
 
 from waldur_scim.errors import NotConfigured
 from waldur_scim.http import Network
 from waldur_scim.parallel import Progress
 from waldur_scim.scim.service import ScimService
 from waldur_scim.settings import SETTINGS, Settings
-from waldur_scim.sync.jobs import Job, Result
-from waldur_scim.sync.store import Store
+from waldur_scim.sync.queue.dispatcher import Dispatcher
+from waldur_scim.sync.results import Result
+from waldur_scim.sync.state.store import Store
 from waldur_scim.waldur.client import WaldurClient
 
 #: Gives the settings as text. The argument asks it to bypass its cache.
 SettingsSource = Callable[[bool], Mapping[str, str]]
 # Kept back from the work, for saving its results.
 _SAVING_SECONDS = 8
-
-
-class Dispatcher(Protocol):
-    """Hands work to other invocations."""
-
-    def send(self, jobs: Sequence[Job]) -> None: ...
-
-    def plan_full_run(self, run_id: str, hop: int) -> None: ...
-
-    def recover_dead_letters(self, absorb: Callable[[Job], None]) -> None:
-        """Queues well-formed role changes again, and passes bulk jobs to `absorb`."""
 
 
 class Observer:
@@ -74,6 +63,11 @@ class Runtime:
         """No request to Waldur or the SCIM service runs past this."""
         return self.ends_at - _SAVING_SECONDS
 
+    @property
+    def seconds_left(self) -> float:
+        """Never more than Lambda's longest invocation, so that a part of it can be reserved."""
+        return max(0, min(self.deadline - self.clock.now(), 900))
+
     def settings(self, *, writing: bool) -> Settings:
         try:
             settings = Settings.load(self.source(False), writing=writing)
@@ -91,16 +85,7 @@ class Runtime:
             waldur = WaldurClient(
                 settings.waldur_url, settings.waldur_token, settings.waldur_ca, self.network
             )
-            scim = ScimService(
-                settings.scim_url,
-                settings.scim_key,
-                base_path=settings.base_path,
-                auth_scheme=settings.auth_scheme,
-                user_lookup=settings.user_lookup,
-                use_etags=settings.use_etags,
-                ca_bundle=settings.scim_ca,
-                network=self.network,
-            )
+            scim = ScimService.from_settings(settings, self.network)
             self._clients = settings, waldur, scim
         return self._clients[1:]
 

@@ -13,7 +13,7 @@ import httpx
 from waldur_scim.aws import queues
 from waldur_scim.aws.runtime import stack_runtime
 from waldur_scim.settings import SETTINGS
-from waldur_scim.sync import runs
+from waldur_scim.sync import queries
 from waldur_scim.sync.runtime import Observer
 from waldur_scim_tools.bench.population import Population
 from waldur_scim_tools.sandbox.centre import STAFF_TOKEN, ssh
@@ -94,7 +94,7 @@ class OnStack:
     def _wait_for(self, address: str) -> None:
         # Asked of the tables directly, so that the polling adds to none of the counts.
         runtime, run = stack_runtime(self._stack.names, Observer()), address.split("/")[-2]
-        while (status := runs.status(runtime, run))["state"] in runs.UNDER_WAY:
+        while (status := queries.run_status(runtime, run))["state"] in queries.UNDER_WAY:
             time.sleep(0.05 + status["pending"] / 2000)
 
 

@@ -14,9 +14,10 @@ from pynamodb.exceptions import PynamoDBException
 from waldur_scim.aws.clients import client
 from waldur_scim.aws.runtime import stack_runtime
 from waldur_scim.errors import NotConfigured, NotFound, SettingError, SyncError
+from waldur_scim.sync import queries
 from waldur_scim.sync.local import local_runtime
 from waldur_scim.sync.runtime import Runtime
-from waldur_scim.sync.session import Session, open_session
+from waldur_scim.sync.services import Services
 from waldur_scim.text import as_uuid
 from waldur_scim_tools.cli import terminal
 from waldur_scim_tools.cli.terminal import Json
@@ -63,10 +64,10 @@ class Context:
         return stack_runtime(self.stack.names, self.watcher, alone=True)
 
     @contextmanager
-    def reading(self) -> Iterator[Session]:
+    def reading(self) -> Iterator[Services]:
         """Works with the master switch off."""
-        with open_session(self.runtime, self.runtime.settings(writing=False)) as session:
-            yield session
+        with queries.reading(self.runtime) as services:
+            yield services
 
     @property
     def person(self) -> str:
@@ -105,16 +106,16 @@ def command(stack_name: str | None, as_json: bool) -> Iterator[Context]:
         context.watcher.stop()
 
 
-def find_user(session: Session, name_or_uuid: str) -> str | None:
+def find_user(services: Services, name_or_uuid: str) -> str | None:
     """The UUID of a user whom Waldur or our records know. A username may look like a UUID."""
     uuid = as_uuid(name_or_uuid)
-    if uuid and (session.waldur.user(uuid) or session.runtime.store.records([uuid])):
+    if uuid and (services.waldur.user(uuid) or queries.record_of(services.runtime, uuid)):
         return uuid
-    return session.waldur.uuid_of(name_or_uuid.strip())
+    return services.waldur.uuid_of(name_or_uuid.strip())
 
 
-def require_user(session: Session, name_or_uuid: str) -> str:
-    uuid = find_user(session, name_or_uuid)
+def require_user(services: Services, name_or_uuid: str) -> str:
+    uuid = find_user(services, name_or_uuid)
     if uuid is None:
         raise NotFound(f"Waldur has no user '{name_or_uuid}'; usernames are case-sensitive")
     return uuid

@@ -9,10 +9,10 @@ from waldur_scim.entitlements.facts import Facts, Role
 from waldur_scim.entitlements.rules import Assessment, Condition, Rules, Verdict, assess
 from waldur_scim.errors import NotFound, ScimError, SyncError
 from waldur_scim.settings import SWITCH
-from waldur_scim.sync.jobs import ORPHAN_PREFIX
-from waldur_scim.sync.session import Session
-from waldur_scim.sync.state import HoldStatus
-from waldur_scim.sync.targets import DirectLookups, Target, find_targets, known_names
+from waldur_scim.sync import queries
+from waldur_scim.sync.queries import UserAccount
+from waldur_scim.sync.results import ORPHAN_PREFIX
+from waldur_scim.sync.services import Services
 from waldur_scim.waldur.direct import DirectReader
 from waldur_scim_tools.cli.context import AsJson, Exit, MaybeStack, command, find_user
 from waldur_scim_tools.cli.terminal import Json, count, line, prose
@@ -26,38 +26,37 @@ def explain(
     as_json: AsJson = False,
 ) -> None:
     """Show why a user can or cannot log in. Writes nothing."""
-    with command(stack, as_json) as context, context.reading() as session:
-        uuid = find_user(session, name)
-        reader = DirectReader(session.waldur, session.rules, thorough=True)
+    with command(stack, as_json) as context, context.reading() as services:
+        uuid = find_user(services, name)
+        reader = DirectReader(services.waldur, services.rules, thorough=True)
         facts = reader.read([uuid])[uuid] if uuid else None
         if isinstance(facts, SyncError):
             raise facts
         # A name that Waldur does not know may still be a leaver's, with access.
         user = uuid or ORPHAN_PREFIX + name.strip()
-        record = session.runtime.store.records([user]).get(user)
-        names = known_names(record, None if uuid else name.strip())
+        record = queries.record_of(services.runtime, user)
         targets, error = [], None
         try:
-            targets = find_targets(
-                session, user, facts, names, DirectLookups(session, writing=False)
-            )
+            targets = queries.scim_accounts(services, user, facts)
         except ScimError as failure:
             error = str(failure)
         if not (uuid or error or targets[0].account):
             raise NotFound(f"neither Waldur nor the SCIM service has a user '{name}'")
 
-        now = session.runtime.clock.now()
-        assessment = assess(facts, session.rules, now) if facts else None
+        now = services.runtime.clock.now()
+        assessment = assess(facts, services.rules, now) if facts else None
         data: Json = {
             "user_uuid": uuid,
-            "username": facts.user.username if facts else min(names, default=name),
-            **_chain(facts, assessment, session.rules, now),
+            "username": facts.user.username
+            if facts
+            else min((t.name for t in targets), default=name),
+            **_chain(facts, assessment, services.rules, now),
             "accounts": [_account(target) for target in targets],
             "warnings": list(assessment.warnings) if assessment else [],
             "last_error": record.error if record else None,
             "error": error,
         }
-        data["verdict"] = _verdict(session, user, assessment, targets, error)
+        data["verdict"] = _verdict(services, user, assessment, targets, error)
         context.finish(data, _show, Exit.FAILED if error else Exit.DONE)
 
 
@@ -121,7 +120,7 @@ def _offering(verdict: Verdict, facts: Facts, rules: Rules) -> Json:
     return {"name": offering.name, "uuid": offering.uuid, "chain": chain, "reason": verdict.reason}
 
 
-def _account(target: Target) -> Json:
+def _account(target: UserAccount) -> Json:
     expected = target.goal.assessment.expected
     held = target.account.entitlements if target.account else ()
     return {
@@ -135,10 +134,10 @@ def _account(target: Target) -> Json:
 
 
 def _verdict(
-    session: Session,
+    services: Services,
     user: str,
     assessment: Assessment | None,
-    targets: list[Target],
+    targets: list[UserAccount],
     error: str | None,
 ) -> str:
     if error:
@@ -160,14 +159,14 @@ def _verdict(
     state = f"{count(missing, 'value')} missing, {stale} to remove"
     if not expected:
         state = f"the user still has {count(stale, 'value')} and should have none ({cause})"
-    return f"Out of step: {state}. {_way_out(session, user, targets[0].name)}"
+    return f"Out of step: {state}. {_way_out(services, user, targets[0].name)}"
 
 
-def _way_out(session: Session, user: str, username: str) -> str:
-    hold = session.runtime.store.holds().get(user)
-    if hold and hold.status == HoldStatus.HELD:
+def _way_out(services: Services, user: str, username: str) -> str:
+    hold = next((h for h in queries.held_removals(services.runtime) if h.user == user), None)
+    if hold:
         return f"The removal waits for the approval of run {hold.run}; see `waldur-scim held`."
-    if not session.settings.enabled:
+    if not services.settings.enabled:
         return f"Nothing is written while {SWITCH} is off."
     if user.startswith(ORPHAN_PREFIX):
         return "`sync --all` removes what we granted; add --remove-orphans for the rest."

@@ -1,15 +1,8 @@
 """`waldur-scim plan`."""
 
-from collections import Counter
-from contextlib import suppress
-
-from waldur_scim.journal import Journal
-from waldur_scim.sync import holds
-from waldur_scim.sync.full_survey import survey_everybody
-from waldur_scim.sync.recent import NeedsFullRun, look_back_to, survey_recent
-from waldur_scim.sync.session import Session
-from waldur_scim.sync.state import Outcome
-from waldur_scim.sync.survey import Survey, survey_users
+from waldur_scim.sync import queries
+from waldur_scim.sync.results import Outcome
+from waldur_scim.sync.services import Services
 from waldur_scim_tools.cli import report, selection
 from waldur_scim_tools.cli.context import AsJson, MaybeStack, command, require_user
 from waldur_scim_tools.cli.terminal import Json, count, line, prose
@@ -25,9 +18,8 @@ def plan(
 ) -> None:
     """Show what a sync would change, and why. Writes nothing."""
     selection.check(everybody, recent, users, remove_orphans)
-    with command(stack, as_json) as context, context.reading() as session:
-        survey = _survey(session, recent, users, remove_orphans)
-        held = set() if users else holds.to_hold(survey, session.runtime.store, session.settings)
+    with command(stack, as_json) as context, context.reading() as services:
+        survey, held = _preview(services, recent, users, remove_orphans)
         entries = report.in_order(
             report.user_entry(
                 user,
@@ -37,13 +29,11 @@ def plan(
                 found.remove,
                 found.error,
             )
-            for user, found in survey.findings.items()
+            for user, found in survey.differences.items()
         )
-        counts = Counter(entry["outcome"] for entry in entries)
-        counts[Outcome.UNCHANGED] = len(survey.unchanged)
         data: Json = {
             "users": entries,
-            "counts": {str(outcome): counts[outcome] for outcome in Outcome},
+            "counts": report.counts_of(entries) | {"unchanged": len(survey.unchanged)},
             "orphans": len(survey.orphans),
             "orphan_names": sorted(orphan.username for orphan in survey.orphans),
             "warnings": survey.warnings,
@@ -52,16 +42,14 @@ def plan(
         context.finish(data, _show, report.exit_code(data["counts"], state))
 
 
-def _survey(session: Session, recent: bool, users: list[str] | None, orphans: bool) -> Survey:
-    now = session.runtime.clock.now()
+def _preview(
+    services: Services, recent: bool, users: list[str] | None, orphans: bool
+) -> queries.Preview:
     if users:
-        return survey_users(session, {require_user(session, user) for user in users}, {}, now)
+        return queries.preview_users(services, {require_user(services, user) for user in users})
     if recent:
-        with suppress(NeedsFullRun):
-            return survey_recent(session, now)
-    since = look_back_to(session.runtime.store.control(), now)
-    orphans = orphans or session.settings.remove_orphans
-    return survey_everybody(session, Journal(), now, since, remove_orphans=orphans)
+        return queries.preview_recent(services)
+    return queries.preview_everybody(services, remove_orphans=orphans)
 
 
 def _show(data: Json) -> None:

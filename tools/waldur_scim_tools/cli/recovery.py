@@ -6,9 +6,7 @@ from typing import Annotated
 import typer
 
 from waldur_scim.aws.dispatcher import StackDispatcher
-from waldur_scim.sync import holds, reconciler
-from waldur_scim.sync.state import Control, HoldStatus
-from waldur_scim.sync.store import change_control
+from waldur_scim.sync import operations, queries
 from waldur_scim.text import excerpt
 from waldur_scim_tools.cli import report
 from waldur_scim_tools.cli.context import AsJson, Exit, StackName, command
@@ -21,7 +19,7 @@ RunId = Annotated[str, typer.Argument(metavar="RUN", help="The run that `held` n
 def held(stack: StackName, as_json: AsJson = False) -> None:
     """List the removals that the brake holds."""
     with command(stack, as_json) as context:
-        waiting = [hold.as_json() for hold in holds.waiting(context.runtime.store)]
+        waiting = [hold.as_json() for hold in queries.held_removals(context.runtime)]
         data = {"count": len(waiting), "held": waiting}
         context.finish(data, _show_held, Exit.HELD if waiting else Exit.DONE)
 
@@ -43,18 +41,18 @@ def _show_held(data: Json) -> None:
 def approve(run: RunId, stack: StackName, as_json: AsJson = False) -> None:
     """Make a run's held removals, if Waldur still calls for them."""
     with command(stack, as_json) as context:
-        data = follow(context, reconciler.approve(context.runtime, run.strip(), context.person))
+        data = follow(context, operations.approve(context.runtime, run.strip(), context.person))
         context.finish(data, report.show_run, report.exit_code(data["counts"], data["state"]))
 
 
 def discard(run: RunId, stack: StackName, as_json: AsJson = False) -> None:
     """Drop a run's held removals without making them."""
     with command(stack, as_json) as context:
-        dropped = holds.decide(context.runtime, run.strip(), HoldStatus.DISCARDED, context.person)
+        dropped = operations.discard(context.runtime, run.strip(), context.person)
         context.say(
-            f"Discarded the removals of {count(len(dropped), 'user')}. "
+            f"Discarded the removals of {count(dropped, 'user')}. "
             "Unless Waldur changes, a later run will hold them again.",
-            users=len(dropped),
+            users=dropped,
         )
 
 
@@ -85,13 +83,8 @@ def redrive(
 
 def resume(stack: StackName, as_json: AsJson = False) -> None:
     """Allow writing again after the SCIM service destroyed values."""
-
-    def lift(control: Control) -> str | None:
-        cause, control.halted = control.halted, None
-        return cause
-
     with command(stack, as_json) as context:
-        cause = change_control(context.runtime.store, lift)
+        cause = operations.resume(context.runtime)
         context.say(
             "Writing is allowed again." if cause else "Writing was not halted.", cause=cause
         )

@@ -1,11 +1,11 @@
 """Shows changes and runs to a person."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from itertools import groupby
 
 from waldur_scim.errors import SyncError
-from waldur_scim.sync.jobs import ORPHAN_PREFIX
-from waldur_scim.sync.state import Outcome
+from waldur_scim.sync.results import Outcome, is_orphan
 from waldur_scim_tools.cli.context import Exit
 from waldur_scim_tools.cli.terminal import Json, count, line, prose
 
@@ -19,13 +19,18 @@ def user_entry(
     error: SyncError | None = None,
 ) -> Json:
     return {
-        "user_uuid": None if user.startswith(ORPHAN_PREFIX) else user,
+        "user_uuid": None if is_orphan(user) else user,
         "username": username,
         "outcome": str(outcome),
         "add": dict(add),
         "remove": dict(remove),
         "error": str(error) if error else None,
     }
+
+
+def counts_of(entries: Iterable[Json]) -> dict[str, int]:
+    counts = Counter(entry["outcome"] for entry in entries)
+    return {str(outcome): counts[outcome] for outcome in Outcome}
 
 
 def in_order(entries: Iterable[Json]) -> list[Json]:

@@ -8,8 +8,7 @@ import typer
 from waldur_scim.aws import queues
 from waldur_scim.clock import iso_time
 from waldur_scim.settings import SETTINGS, SWITCH
-from waldur_scim.sync import holds, runs
-from waldur_scim.sync.state import Outcome
+from waldur_scim.sync import queries
 from waldur_scim.text import as_uuid
 from waldur_scim_tools.cli import report
 from waldur_scim_tools.cli.context import AsJson, Context, Exit, StackName, command
@@ -30,11 +29,15 @@ def status(
     """Show how the stack, or one run, is doing."""
     with command(stack, as_json) as context:
         if wait and not run:
-            run = next((latest.id for latest in context.runtime.store.latest_runs(1)), None)
+            run = next((latest["id"] for latest in queries.latest_runs(context.runtime, 1)), None)
         if not run:
             context.finish(overview(context), _show_overview)
             return
-        data = follow(context, run.strip()) if wait else runs.status(context.runtime, run.strip())
+        data = (
+            follow(context, run.strip())
+            if wait
+            else queries.run_status(context.runtime, run.strip())
+        )
         code = report.exit_code(data["counts"], data["state"]) if wait else Exit.DONE
         if code is Exit.HELD and data["decision"]:
             code = Exit.DONE
@@ -44,7 +47,7 @@ def status(
 def follow(context: Context, run_id: str) -> Json:
     progress = context.watcher.progress(f"Run {run_id}")
     pause = 0.2
-    while (run := runs.status(context.runtime, run_id))["state"] in runs.UNDER_WAY:
+    while (run := queries.run_status(context.runtime, run_id))["state"] in queries.UNDER_WAY:
         progress(run["queued"] - run["pending"], run["queued"])
         time.sleep(pause)
         pause = min(pause * 1.2, 5)
@@ -53,18 +56,17 @@ def follow(context: Context, run_id: str) -> Json:
 
 def overview(context: Context) -> Json:
     runtime, names = context.runtime, context.stack.names
-    store, control = runtime.store, runtime.store.control()
-    due = store.records(store.due_times()).values()
+    health = queries.health(runtime)
     return {
         "enabled": SETTINGS[SWITCH].parse(runtime.source(False).get(SWITCH)),
-        "halted": control.halted,
-        "reconciled_at": control.reconciled_at and iso_time(control.reconciled_at),
+        "halted": health.halted,
+        "reconciled_at": health.reconciled_at and iso_time(health.reconciled_at),
         "queued": queues.depth(names.role_queue) + queues.depth(names.bulk_queue),
         "dead_letters": sum(map(queues.depth, (names.role_dead_letters, names.bulk_dead_letters))),
-        "held": len(holds.waiting(store)),
-        "not_found": sorted(r.username for r in due if r.outcome == Outcome.NOT_FOUND),
-        "failing": {r.username or r.user: r.error for r in due if r.outcome == Outcome.FAILED},
-        "runs": [runs.status(runtime, run.id) for run in store.latest_runs(_RUNS_SHOWN)],
+        "held": len(queries.held_removals(runtime)),
+        "not_found": health.not_found,
+        "failing": health.failing,
+        "runs": queries.latest_runs(runtime, _RUNS_SHOWN),
     }
 
 
@@ -103,11 +105,10 @@ def history(
 ) -> None:
     """Show what a user gained and lost, when and why."""
     with command(stack, as_json) as context:
-        store = context.runtime.store
-        users = store.users_once_named(user.strip()) if user.strip() else set()
+        users = queries.users_once_named(context.runtime, user.strip()) if user.strip() else set()
         if uuid := as_uuid(user):
             users.add(uuid)
-        changes = sorted((c for user in users for c in store.history(user)), key=lambda c: c.at)
+        changes = queries.history(context.runtime, users)
         entries = [
             {
                 "at": iso_time(change.at),

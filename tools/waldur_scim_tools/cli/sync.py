@@ -1,13 +1,12 @@
 """`waldur-scim sync`."""
 
-from collections import Counter
 from typing import Annotated
 
 import typer
 
 from waldur_scim.errors import InputError, NotConfigured
-from waldur_scim.sync import consumer, holds, reconciler, runs
-from waldur_scim.sync.state import Outcome
+from waldur_scim.sync import operations, queries
+from waldur_scim.sync.results import Outcome
 from waldur_scim_tools.cli import report, selection
 from waldur_scim_tools.cli.context import AsJson, Context, Exit, MaybeStack, command, require_user
 from waldur_scim_tools.cli.status import follow
@@ -37,22 +36,21 @@ def sync(
         elif stack:
             data = _run_in_stack(context, recent, options)
         else:
-            run = reconciler.reconcile_recent if recent else reconciler.reconcile_everybody
+            run = operations.sync_recent if recent else operations.sync_everybody
             run_id = run(context.runtime, _TRIGGER, **options)
-            data = {**runs.status(context.runtime, run_id), "users": _local_entries(context)}
+            data = {**queries.run_status(context.runtime, run_id), "users": _local_entries(context)}
         context.finish(data, lambda data: _show(data, stack), _exit_code(context, data))
 
 
 def _sync_users(context: Context, names: list[str]) -> Json:
-    with context.reading() as session:
-        users = list(dict.fromkeys(require_user(session, name) for name in names))
+    with context.reading() as services:
+        users = list(dict.fromkeys(require_user(services, name) for name in names))
     if context.stack_name:
         entries = [_sync_user_in_stack(context, user) for user in users]
     else:
-        consumer.sync_now(context.runtime, users, _TRIGGER)
+        operations.sync_users(context.runtime, users, _TRIGGER)
         entries = _local_entries(context)
-    counts = Counter(entry["outcome"] for entry in entries)
-    return {"users": entries, "counts": {str(outcome): counts[outcome] for outcome in Outcome}}
+    return {"users": entries, "counts": report.counts_of(entries)}
 
 
 def _sync_user_in_stack(context: Context, user: str) -> Json:
@@ -60,7 +58,7 @@ def _sync_user_in_stack(context: Context, user: str) -> Json:
     if result["outcome"] == "skipped":
         raise NotConfigured(result["reason"])
     # The function names the values; the audit trail has their reasons.
-    history = context.runtime.store.history(user)
+    history = queries.history(context.runtime, [user])
     gained = {value: why for change in history for value, why in change.added.items()}
     lost = {value: why for change in history for value, why in change.removed.items()}
     add = {value: gained.get(value, "") for value in result["added"]}
@@ -76,10 +74,10 @@ def _run_in_stack(context: Context, recent: bool, options: dict[str, bool]) -> J
         request = {"command_line": {"trigger": trigger, "options": options}}
         run_id = context.stack.invoke("reconcile", request)["id"]
     else:
-        run_id = reconciler.request_full_run(context.runtime, trigger, **options)
-    run = context.runtime.store.run(run_id)
+        run_id = operations.request_full_run(context.runtime, trigger, **options)
+    has = queries.options_of(context.runtime, run_id)
     for option, wanted in options.items():
-        if wanted and not getattr(run, option):
+        if wanted and option not in has:
             flag = "--" + option.replace("_", "-")
             raise InputError(f"run {run_id} is under way without {flag}; try again after it")
     return follow(context, run_id)
@@ -90,16 +88,15 @@ def _local_entries(context: Context) -> list[Json]:
         r.user: report.user_entry(r.user, r.username, r.outcome, r.added, r.removed, r.error)
         for r in context.watcher.seen
     }
-    for hold in holds.waiting(context.runtime.store):
+    for hold in queries.held_removals(context.runtime):
         held = report.user_entry(hold.user, hold.username, Outcome.HELD, {}, {})
         entries.setdefault(hold.user, held)
     return report.in_order(entries.values())
 
 
 def _exit_code(context: Context, data: Json) -> Exit:
-    control = context.runtime.store.control()
     # Rows went missing from Waldur's lists. A stack repeats such a run; here nobody would.
-    if not context.stack_name and control.full_wanted_at > control.full_at:
+    if not context.stack_name and queries.health(context.runtime).full_run_owed:
         return Exit.FAILED
     return report.exit_code(data["counts"], data.get("state", "completed"))
 

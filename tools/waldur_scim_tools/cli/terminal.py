@@ -14,7 +14,7 @@ from rich.padding import Padding
 from rich.text import Text
 
 from waldur_scim.parallel import Progress
-from waldur_scim.sync.jobs import Result
+from waldur_scim.sync.results import Result
 from waldur_scim.sync.runtime import Observer
 from waldur_scim.text import printable
 

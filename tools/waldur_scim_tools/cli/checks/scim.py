@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from waldur_scim.errors import ScimError
 from waldur_scim.scim import resources
-from waldur_scim.sync.session import Session
+from waldur_scim.sync.services import Services
 from waldur_scim.waldur.client import USERS
 from waldur_scim.waldur.paging import read_page
 from waldur_scim_tools.cli.checks.check import FAIL, OK, SKIP, WARN, Check
@@ -15,7 +15,7 @@ _KEY_FIX = "check SCIM_API_KEY and SCIM_AUTH_SCHEME"
 _SAMPLE = 10
 
 
-def check_scim(session: Session, waldur_works: bool) -> Iterator[Check]:
+def check_scim(session: Services, waldur_works: bool) -> Iterator[Check]:
     service = session.scim
     discovered = False
     try:
@@ -33,7 +33,7 @@ def check_scim(session: Session, waldur_works: bool) -> Iterator[Check]:
     yield from _scim_users(session, discovered, waldur_works)
 
 
-def _scim_users(session: Session, discovered: bool, waldur_works: bool) -> Iterator[Check]:
+def _scim_users(session: Services, discovered: bool, waldur_works: bool) -> Iterator[Check]:
     service, listed = session.scim, True
     try:
         page = resources.list_page(service.http.request("GET", "/Users", {"count": _SAMPLE}).json())
@@ -61,7 +61,7 @@ def _scim_users(session: Session, discovered: bool, waldur_works: bool) -> Itera
         yield Check("usernames", WARN, detail, "make each SCIM userName the Waldur username")
 
 
-def _lookup(session: Session, names: list[str], known_to_exist: bool) -> Check:
+def _lookup(session: Services, names: list[str], known_to_exist: bool) -> Check:
     service, mode = session.scim, session.settings.user_lookup
     fix = "set SCIM_USER_LOOKUP to " + ("filter" if mode == "auto" else "auto")
     try:

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 from waldur_scim.errors import WaldurError
 from waldur_scim.settings import SWITCH
-from waldur_scim.sync.session import Session
+from waldur_scim.sync.services import Services
 from waldur_scim_tools.cli.checks.check import FAIL, OK, SKIP, WARN, Check
 
 
-def check_waldur(session: Session) -> Iterator[Check]:
+def check_waldur(session: Services) -> Iterator[Check]:
     client = session.waldur
     try:
         caller = client.caller()
@@ -30,7 +30,7 @@ def check_waldur(session: Session) -> Iterator[Check]:
     yield _built_in_sync(session)
 
 
-def _token_lifetime(session: Session) -> Iterator[Check]:
+def _token_lifetime(session: Services) -> Iterator[Check]:
     if session.settings.waldur_token.startswith("w_"):
         return
     params = {"field": ("uuid", "token_lifetime")}
@@ -40,7 +40,7 @@ def _token_lifetime(session: Session) -> Iterator[Check]:
         yield Check("Waldur token", WARN, detail, "clear the account's token lifetime in Waldur")
 
 
-def _offerings(session: Session) -> Iterator[Check]:
+def _offerings(session: Services) -> Iterator[Check]:
     offerings = session.waldur.offerings().values()
     hosts = {offering: session.rules.hosts(offering) for offering in offerings}
     named = sorted(offering.name for offering, found in hosts.items() if found.usable)
@@ -61,7 +61,7 @@ def _offerings(session: Session) -> Iterator[Check]:
             yield Check("offerings", WARN, detail, "correct it in Waldur")
 
 
-def _built_in_sync(session: Session) -> Check:
+def _built_in_sync(session: Services) -> Check:
     name = "Waldur's sync"
     try:
         # The reply holds all of Waldur's own secrets.

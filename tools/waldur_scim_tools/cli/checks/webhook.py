@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
-from waldur_scim.sync.session import Session
+from waldur_scim.sync.services import Services
 from waldur_scim_tools.cli.checks.check import FAIL, OK, WARN, Check
 from waldur_scim_tools.cli.context import Context
 from waldur_scim_tools.cli.webhook import find_hook, is_in_order
 
 
-def check_webhook(context: Context, session: Session) -> Iterator[Check]:
+def check_webhook(context: Context, session: Services) -> Iterator[Check]:
     url = context.stack.webhook_url()
     hook = find_hook(session.waldur, url)
     # Behind a custom domain the address differs, but the secret must not.

@@ -7,12 +7,13 @@ from dataclasses import replace
 
 from waldur_scim.errors import NotConfigured, SyncError
 from waldur_scim.settings import Settings
-from waldur_scim.sync.jobs import Job, Result, job_for
-from waldur_scim.sync.messages import Request
+from waldur_scim.sync.queue.jobs import Job, job_for
+from waldur_scim.sync.queue.messages import Request
+from waldur_scim.sync.results import Outcome, Result
 from waldur_scim.sync.runtime import Runtime
-from waldur_scim.sync.session import open_session
-from waldur_scim.sync.state import BatchReport, Outcome
-from waldur_scim.sync.worker import sync_items
+from waldur_scim.sync.services import services_for_worker
+from waldur_scim.sync.state import runs
+from waldur_scim.sync.worker.batch import sync_batch
 from waldur_scim.waldur.direct import ssh_offerings
 
 log = logging.getLogger(__name__)
@@ -28,7 +29,7 @@ def log_skip(cause: NotConfigured) -> None:
     log.info("SCIM sync skipped: %s", cause)
 
 
-def sync_now(runtime: Runtime, users: Sequence[str], trigger: str) -> list[Result]:
+def sync_users(runtime: Runtime, users: Sequence[str], trigger: str) -> list[Result]:
     settings = runtime.settings(writing=True)
     jobs = job_for(users, trigger).split(settings.batch_size)
     return [result for job in jobs for result in _sync(runtime, settings, job, True, True)]
@@ -44,7 +45,7 @@ def handle_request(runtime: Runtime, request: Request, *, last_try: bool) -> lis
         job = job_for(members, "resource_change", changed_at=request.changed_at, metered=True)
     else:
         job = job_for(request.users, "role_change", changed_at=request.changed_at)
-    if len(job.items) > settings.batch_size:
+    if len(job.entries) > settings.batch_size:
         runtime.dispatcher.send(job.split(settings.batch_size))
         return []
     return _sync(runtime, settings, job, True, last_try)
@@ -53,14 +54,16 @@ def handle_request(runtime: Runtime, request: Request, *, last_try: bool) -> lis
 def handle_job(runtime: Runtime, job: Job, *, last_try: bool) -> list[Result]:
     """A message from the bulk queue. Users whom an earlier delivery finished are left out."""
     store = runtime.store
-    earlier = store.report(job.run, job.number) if job.run else None
+    earlier = runs.report(store, job.run, job.number) if job.run else None
     done = {u: o for u, o in earlier.outcomes.items() if o != Outcome.FAILED} if earlier else {}
-    job = replace(job, items=[item for item in job.items if item.user not in done])
+    job = replace(job, entries=[entry for entry in job.entries if entry.user not in done])
 
     def report(outcomes: dict[str, str], settled: bool) -> None:
         if job.run:
             now = runtime.clock.now()
-            store.put_report(BatchReport(job.run, job.number, now, done | outcomes, settled))
+            runs.put_report(
+                store, runs.JobReport(job.run, job.number, now, done | outcomes, settled)
+            )
 
     try:
         settings = runtime.settings(writing=True)
@@ -76,9 +79,9 @@ def handle_job(runtime: Runtime, job: Job, *, last_try: bool) -> list[Result]:
 
 
 def _members(runtime: Runtime, settings: Settings, project: str, offering: str | None) -> list[str]:
-    with open_session(runtime, settings, urgent=True, users=1) as session:
-        waldur = session.waldur
-        matters = not offering or offering in ssh_offerings(waldur.offerings(), session.rules)
+    with services_for_worker(runtime, settings, 1, urgent=True) as services:
+        waldur = services.waldur
+        matters = not offering or offering in ssh_offerings(waldur.offerings(), services.rules)
         members = waldur.members(project) if matters else []
         # A weak token would have seen neither the offering nor the members.
         waldur.check_rights()
@@ -88,11 +91,11 @@ def _members(runtime: Runtime, settings: Settings, project: str, offering: str |
 def _sync(
     runtime: Runtime, settings: Settings, job: Job, urgent: bool, last_try: bool
 ) -> list[Result]:
-    if not job.items:
+    if not job.entries:
         return []
     try:
-        with open_session(runtime, settings, urgent=urgent, users=len(job.items)) as session:
-            results = sync_items(session, job)
+        with services_for_worker(runtime, settings, len(job.entries), urgent=urgent) as services:
+            results = sync_batch(services, job)
     except SyncError as error:
         log.warning("Sync failed: %s", error, extra={"run": job.run, "trigger": job.trigger})
         results = [Result(user, "", Outcome.FAILED, error=error) for user in job.users]

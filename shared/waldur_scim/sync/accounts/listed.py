@@ -9,8 +9,7 @@ from waldur_scim.journal import Journal
 from waldur_scim.parallel import in_parallel, isolated
 from waldur_scim.scim.listing import Listing
 from waldur_scim.scim.resources import Account
-from waldur_scim.sync.session import Session
-from waldur_scim.sync.targets import find_account
+from waldur_scim.sync.services import Services
 
 _SAMPLE_SIZE = 5
 
@@ -19,10 +18,10 @@ def _sample(names: Sequence[str], size: int = _SAMPLE_SIZE) -> Sequence[str]:
     return names[:: max(1, len(names) // size)][:size]
 
 
-class Directory:
-    def __init__(self, session: Session, listing: Listing, journal: Journal) -> None:
-        self._session, self._listing, self._journal = session, listing, journal
-        self._scim = session.scim
+class ListedAccounts:
+    def __init__(self, services: Services, listing: Listing, journal: Journal) -> None:
+        self._services, self._listing, self._journal = services, listing, journal
+        self._scim = services.scim
         self._accounts: dict[str, Account | SyncError | None] = {}
         #: Why some users had to be read one by one, if they had.
         self.shortcoming = "" if listing.complete else "is forbidden or pages wrongly"
@@ -109,7 +108,7 @@ class Directory:
         return listed, doubtful
 
     def _look_up(self, names: Sequence[str]) -> None:
-        self._fetch(names, lambda name: find_account(self._scim, name))
+        self._fetch(names, self._scim.find)
 
     def _read(self, accounts: dict[str, Account]) -> None:
         def read(name: str) -> Account:
@@ -127,7 +126,7 @@ class Directory:
             return Account(found[0], found[1], tuple(found[2])) if found else None
 
         names = [name for name in names if name not in self._accounts]
-        progress = self._session.runtime.observer.progress("Reading SCIM users one by one")
+        progress = self._services.runtime.observer.progress("Reading SCIM users one by one")
         threads = self._scim.http.allowance.concurrency
         found = in_parallel(isolated(remembered), names, threads, progress)
         self._accounts |= zip(names, found, strict=True)

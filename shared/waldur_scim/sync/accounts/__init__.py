@@ -1,0 +1,1 @@
+"""Which SCIM account is whose. Start at `pairing.accounts_of`."""

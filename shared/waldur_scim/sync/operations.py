@@ -1,0 +1,27 @@
+"""Everything that handlers and commands can have the sync do."""
+
+from waldur_scim.sync.runs.approval import approve, discard
+from waldur_scim.sync.runs.full import request_full_run, scan_for, sync_everybody
+from waldur_scim.sync.runs.hourly import sync_recent
+from waldur_scim.sync.runtime import Runtime
+from waldur_scim.sync.state import halt
+from waldur_scim.sync.worker.consumer import handle_job, handle_request, log_skip, sync_users
+
+__all__ = [
+    "approve",
+    "discard",
+    "handle_job",
+    "handle_request",
+    "log_skip",
+    "request_full_run",
+    "resume",
+    "scan_for",
+    "sync_everybody",
+    "sync_recent",
+    "sync_users",
+]
+
+
+def resume(runtime: Runtime) -> str | None:
+    """Lifts a halt, and gives its cause if there was one."""
+    return halt.lift(runtime.store)

@@ -1,0 +1,104 @@
+"""Everything that handlers and commands can ask of the sync. Nothing here writes."""
+
+from collections.abc import Collection
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+from waldur_scim.entitlements.facts import Facts
+from waldur_scim.sync.accounts.lookups import DirectLookups
+from waldur_scim.sync.accounts.pairing import UserAccount, accounts_of
+from waldur_scim.sync.results import Outcome
+from waldur_scim.sync.runs.preview import Preview, preview_everybody, preview_recent, preview_users
+from waldur_scim.sync.runs.progress import status as run_status
+from waldur_scim.sync.runtime import Runtime
+from waldur_scim.sync.services import Services, services_for_run
+from waldur_scim.sync.state import halt, holds, runs, watermark
+from waldur_scim.sync.state.holds import Hold
+from waldur_scim.sync.state.runs import UNDER_WAY
+from waldur_scim.sync.state.users import Change, UserRecord, known_names
+
+__all__ = [
+    "UNDER_WAY",
+    "Change",
+    "Health",
+    "Hold",
+    "Preview",
+    "UserAccount",
+    "UserRecord",
+    "health",
+    "held_removals",
+    "history",
+    "latest_runs",
+    "options_of",
+    "preview_everybody",
+    "preview_recent",
+    "preview_users",
+    "reading",
+    "record_of",
+    "run_status",
+    "scim_accounts",
+    "users_once_named",
+]
+
+
+class Health(NamedTuple):
+    halted: str | None
+    #: When a run last succeeded.
+    reconciled_at: float | None
+    #: A full run failed, died or lost rows, and none has succeeded since.
+    full_run_owed: bool
+    #: The error of each user whose last sync failed, by name.
+    failing: dict[str, str | None]
+    #: The names of those who should have access and have no SCIM account.
+    not_found: list[str]
+
+
+def reading(runtime: Runtime) -> AbstractContextManager[Services]:
+    """The two services, for reading. It works with the master switch off."""
+    return services_for_run(runtime, runtime.settings(writing=False))
+
+
+def health(runtime: Runtime) -> Health:
+    store = runtime.store
+    mark, due = watermark.read(store), store.records(store.due_times()).values()
+    return Health(
+        halt.cause(store),
+        mark.reconciled_at,
+        mark.full_run_owed,
+        {r.username or r.user: r.error for r in due if r.outcome == Outcome.FAILED},
+        sorted(r.username for r in due if r.outcome == Outcome.NOT_FOUND),
+    )
+
+
+def latest_runs(runtime: Runtime, count: int) -> list[dict[str, Any]]:
+    return [run_status(runtime, run.id) for run in runs.latest(runtime.store, count)]
+
+
+def options_of(runtime: Runtime, run_id: str) -> set[str]:
+    """The options that the run was started with."""
+    run = runs.read(runtime.store, run_id)
+    return {name for name in ("allow_mass_removal", "remove_orphans") if getattr(run, name)}
+
+
+def held_removals(runtime: Runtime) -> list[Hold]:
+    return holds.waiting(runtime.store)
+
+
+def record_of(runtime: Runtime, user: str) -> UserRecord | None:
+    return runtime.store.records([user]).get(user)
+
+
+def users_once_named(runtime: Runtime, username: str) -> set[str]:
+    return runtime.store.users_once_named(username)
+
+
+def history(runtime: Runtime, users: Collection[str]) -> list[Change]:
+    """Oldest first."""
+    changes = (change for user in users for change in runtime.store.history(user))
+    return sorted(changes, key=lambda change: change.at)
+
+
+def scim_accounts(services: Services, user: str, facts: Facts | None) -> list[UserAccount]:
+    """The user's accounts as a worker would find them."""
+    names = known_names(record_of(services.runtime, user))
+    return accounts_of(services, user, facts, names, DirectLookups(services, writing=False))

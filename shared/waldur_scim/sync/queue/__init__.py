@@ -1,0 +1,1 @@
+"""What travels on the queues: messages from outside, and our own jobs."""

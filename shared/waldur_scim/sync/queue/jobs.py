@@ -1,0 +1,125 @@
+"""A job: some users for a worker, and its form on the stack's own queues."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from typing import Any, Self
+
+from waldur_scim.errors import InputError
+from waldur_scim.sync.stored import FORMAT, from_stored
+
+#: The trigger of a job that makes approved removals.
+APPROVAL = "approval"
+# Well inside SQS's 1 MiB.
+_MAX_JOB_BYTES = 250_000
+
+
+class Removals(Enum):
+    """Which of the removals that Waldur implies a worker may make."""
+
+    #: The brake does not apply: a message or a person named the user.
+    ANY = auto()
+    #: Those that a run found and the brake let through.
+    LISTED = auto()
+    #: The run found none. One that has arisen since is left for the next run's brake.
+    NONE = auto()
+    #: They wait for a person's approval.
+    HELD = auto()
+
+
+@dataclass
+class ScannedGrant:
+    """What a scan saw of a user who only gains values, so that the worker need not read again."""
+
+    username: str
+    scim_id: str
+    held: list[str]
+    #: Each expected value, with its reason.
+    expected: dict[str, str]
+
+
+@dataclass
+class JobEntry:
+    user: str
+    removals: Removals = Removals.ANY
+    listed: list[str] = field(default_factory=list)
+    #: A name to clean up that our records may not have.
+    former_name: str | None = None
+    grant: ScannedGrant | None = None
+
+    def to_stored(self) -> dict[str, Any]:
+        return {
+            "user": self.user,
+            "may_remove": None if self.removals is Removals.ANY else self.listed,
+            "held": self.removals is Removals.HELD,
+            "former_name": self.former_name,
+            "grant": self.grant and vars(self.grant),
+        }
+
+    @classmethod
+    def from_stored(cls, data: dict[str, Any]) -> Self:
+        listed = data["may_remove"]
+        if data["held"]:
+            removals = Removals.HELD
+        elif listed is None:
+            removals = Removals.ANY
+        else:
+            removals = Removals.LISTED if listed else Removals.NONE
+        grant = data["grant"] and from_stored(ScannedGrant, data["grant"])
+        return from_stored(
+            cls, {**data, "removals": removals, "listed": listed or [], "grant": grant}
+        )
+
+    def without_detail(self) -> Self:
+        """A worker then reads afresh, and may remove anything where something was allowed."""
+        removals = Removals.ANY if self.removals is Removals.LISTED else self.removals
+        return replace(self, removals=removals, listed=[], grant=None)
+
+
+@dataclass
+class Job:
+    entries: list[JobEntry]
+    trigger: str
+    run: str | None = None
+    number: int = 0
+    #: When the change happened in Waldur, if that is known.
+    changed_at: float | None = None
+    #: When the scan behind the grants began, and until when they may be used.
+    scanned_at: float = 0
+    fresh_until: float = 0
+    #: Removals count against the hourly limit for resource events.
+    metered: bool = False
+
+    @property
+    def users(self) -> list[str]:
+        return [entry.user for entry in self.entries]
+
+    def split(self, size: int) -> list[Self]:
+        starts = range(0, len(self.entries), size)
+        return [replace(self, entries=self.entries[s : s + size], number=s // size) for s in starts]
+
+    def encode(self) -> str:
+        text = self._encode(self.entries)
+        if len(text) > _MAX_JOB_BYTES:
+            text = self._encode(entry.without_detail() for entry in self.entries)
+        return text
+
+    def _encode(self, entries: Iterable[JobEntry]) -> str:
+        fields = {name: value for name, value in vars(self).items() if name != "entries"}
+        return json.dumps({"format": FORMAT, "items": [e.to_stored() for e in entries], **fields})
+
+    @classmethod
+    def decode(cls, text: str) -> Self:
+        try:
+            data = json.loads(text)
+            if data["format"] != FORMAT:
+                raise InputError("the message was written by a later release")
+            entries = [JobEntry.from_stored(item) for item in data["items"]]
+            return from_stored(cls, {**data, "entries": entries})
+        except (ValueError, TypeError, KeyError, AttributeError):
+            raise InputError("the bulk queue takes only the stack's own messages") from None
+
+
+def job_for(users: Iterable[str], trigger: str, **fields: Any) -> Job:
+    return Job([JobEntry(user) for user in dict.fromkeys(users)], trigger, **fields)

@@ -1,0 +1,43 @@
+"""What a sync comes to for one user."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from waldur_scim.errors import SyncError
+
+#: With a name after it, stands in for the UUID of a SCIM user whom Waldur does not know.
+ORPHAN_PREFIX = "scim:"
+
+
+def is_orphan(user: str) -> bool:
+    return user.startswith(ORPHAN_PREFIX)
+
+
+class Outcome(StrEnum):
+    UNCHANGED = "unchanged"
+    GRANTED = "granted"
+    REVOKED = "revoked"
+    NOT_FOUND = "not_found"
+    FAILED = "failed"
+    HELD = "held"
+
+
+@dataclass
+class Result:
+    user: str
+    username: str
+    outcome: Outcome
+    added: dict[str, str] = field(default_factory=dict)
+    removed: dict[str, str] = field(default_factory=dict)
+    error: SyncError | None = None
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "user_uuid": None if is_orphan(self.user) else self.user,
+            "username": self.username,
+            "outcome": str(self.outcome),
+            "added": sorted(self.added),
+            "removed": sorted(self.removed),
+            "error": self.error and str(self.error),
+        }

@@ -1,0 +1,1 @@
+"""Finds who differs and queues them. Start at `run.run_once`."""

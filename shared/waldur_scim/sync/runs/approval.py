@@ -1,0 +1,49 @@
+"""A person's decision on the removals that a run holds."""
+
+import logging
+from dataclasses import replace
+
+from waldur_scim.errors import InputError, NotFound
+from waldur_scim.sync.queue.jobs import APPROVAL, Job, JobEntry, Removals
+from waldur_scim.sync.runs import progress
+from waldur_scim.sync.runs.brake import report_waiting
+from waldur_scim.sync.runs.queueing import queue_job
+from waldur_scim.sync.runtime import Runtime
+from waldur_scim.sync.state import holds, runs
+from waldur_scim.sync.state.holds import Hold, HoldStatus
+
+log = logging.getLogger(__name__)
+
+
+def approve(runtime: Runtime, run_id: str, person: str) -> str:
+    """Lets the removals go ahead, as far as Waldur still implies them. Gives the new run's id."""
+    settings = runtime.settings(writing=True)
+    approved = _decide(runtime, run_id, HoldStatus.APPROVED, person)
+    run = progress.new_run(runtime, APPROVAL, f"{person} approved run {run_id}")
+    entries = [
+        JobEntry(hold.user, Removals.LISTED, list(hold.removals), former_name=hold.username)
+        for hold in approved
+    ]
+    queue_job(runtime, settings, run, Job(entries, APPROVAL, run.id))
+    return run.id
+
+
+def discard(runtime: Runtime, run_id: str, person: str) -> int:
+    """Gives the number of users whose removals were dropped."""
+    return len(_decide(runtime, run_id, HoldStatus.DISCARDED, person))
+
+
+def _decide(runtime: Runtime, run_id: str, status: HoldStatus, person: str) -> list[Hold]:
+    store = runtime.store
+    waiting = [hold for hold in holds.waiting(store) if hold.run == run_id]
+    run = runs.read(store, run_id)
+    if not waiting:
+        if run is None:
+            raise NotFound(f"there is no run {run_id}")
+        raise InputError(f"run {run_id} has no held removals")
+    holds.put(store, [replace(hold, status=status) for hold in waiting])
+    if run:
+        runs.put(store, replace(run, decision=f"{status} by {person}"))
+    log.info("%s %s the removals of %d users", person, status, len(waiting), extra={"run": run_id})
+    report_waiting(runtime)
+    return waiting

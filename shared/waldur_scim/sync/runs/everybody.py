@@ -1,0 +1,150 @@
+"""Surveys everybody by reading both sides in bulk and comparing in memory."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from waldur_scim.entitlements import urn
+from waldur_scim.entitlements.facts import Facts
+from waldur_scim.entitlements.rules import assess
+from waldur_scim.errors import SyncError, TooManyRows
+from waldur_scim.journal import Journal
+from waldur_scim.parallel import in_parallel
+from waldur_scim.scim.listing import list_accounts
+from waldur_scim.scim.resources import Account
+from waldur_scim.sync.accounts.listed import ListedAccounts
+from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
+from waldur_scim.sync.runs.fingerprint import fingerprint
+from waldur_scim.sync.runs.survey import GRANT_LIFETIME, Difference, Survey, compare
+from waldur_scim.sync.services import Services
+from waldur_scim.sync.state import holds
+from waldur_scim.sync.state.users import UserRecord, known_names
+from waldur_scim.waldur.changes import changed_users, deleted_users
+from waldur_scim.waldur.direct import ssh_offerings
+from waldur_scim.waldur.scan import Scan
+
+
+class _ScannedLookups:
+    def __init__(self, scan: Scan, listed: ListedAccounts) -> None:
+        self._scan, self._listed = scan, listed
+        self.uuids = {name: uuid for uuid, name in scan.usernames.items() if name}
+
+    def account(self, name: str, *, granting: bool) -> Account | None:
+        return self._listed.account(name)
+
+    def holder(self, name: str) -> str | None:
+        return self.uuids.get(name)
+
+    def facts(self, uuid: str) -> Facts | SyncError | None:
+        return self._scan.facts(uuid) if uuid in self._scan.usernames else None
+
+
+def survey_everybody(
+    services: Services, journal: Journal, started_at: float, since: float, *, remove_orphans: bool
+) -> Survey:
+    """`since` is how far back to look for the names of deleted users."""
+    runtime, rules = services.runtime, services.rules
+    progress = runtime.observer.progress
+    readers: list[Callable[[], Any]] = [
+        lambda: Scan(services.waldur, rules, journal, progress),
+        lambda: list_accounts(services.scim, journal, progress("Reading SCIM users")),
+    ]
+    threads = min(2, services.threads)
+    scan, listing = in_parallel(lambda read: read(), readers, threads)
+    listed = ListedAccounts(services, listing, journal)
+    lookups = _ScannedLookups(scan, listed)
+
+    def is_entitled(name: str) -> bool:
+        facts = scan.facts(lookups.uuids[name])
+        return isinstance(facts, Facts) and bool(assess(facts, rules, started_at).expected)
+
+    listed.resolve(lookups.uuids, is_entitled)
+    strays = [a for a in listed.unclaimed() if any(map(urn.host_and_login, a.entitlements))]
+    deleted = deleted_users(services.waldur, since)
+    records = _records_if_needed(services, listed, strays)
+    absent = sorted((records.keys() | deleted.keys()) - scan.usernames.keys())
+    listed.resolve_former(
+        [*deleted.values(), *(name for r in records.values() for name in known_names(r))]
+    )
+
+    survey = Survey(started_at, everybody=True, complete=scan.complete)
+    survey.fingerprint = fingerprint(services, scan.offerings)
+    survey.holds, survey.due_times = holds.read_all(runtime.store), runtime.store.due_times()
+    accounted_for: set[str] = set()
+    for user in [*scan.usernames, *absent]:
+        known = known_names(records.get(user), deleted.get(user))
+        if is_orphan(user) or not (known or user in scan.usernames):
+            continue
+        accounted_for.update(name.casefold() for name in known)
+        difference = compare(services, user, lookups.facts(user), known, lookups)
+        difference.username = difference.username or scan.usernames.get(user, "")
+        difference.former_name = deleted.get(user)
+        survey.add(difference)
+
+    survey.orphans = _orphans(services, strays, accounted_for, lookups)
+    for orphan in survey.orphans:
+        # A held orphan is one whose removal somebody asked for earlier.
+        if remove_orphans or orphan.user in survey.holds:
+            survey.add(orphan)
+    _add_warnings(survey, scan, listed)
+    _drop_outdated_grants(services, survey, scan)
+    return survey
+
+
+def _records_if_needed(
+    services: Services, listed: ListedAccounts, strays: list[Account]
+) -> Mapping[str, UserRecord]:
+    """Records matter only for values under a former name or a former namespace."""
+    namespace = services.rules.namespace
+    foreign_ssh = (
+        urn.host_and_login(value) and not urn.in_namespace(value, namespace)
+        for value in listed.values()
+    )
+    needed = strays or not listed.whole or any(foreign_ssh)
+    return services.runtime.store.records() if needed else {}
+
+
+def _orphans(
+    services: Services, strays: list[Account], accounted_for: set[str], lookups: _ScannedLookups
+) -> list[Difference]:
+    if not strays:
+        return []
+    known = accounted_for | {name.casefold() for name in lookups.uuids}
+    orphans = []
+    for account in strays:
+        name = account.user_name or account.id
+        ours = any(urn.in_namespace(v, services.rules.namespace) for v in account.entitlements)
+        if ours and known.isdisjoint({name.casefold(), account.id.casefold()}):
+            difference = compare(services, ORPHAN_PREFIX + name, None, {name: ()}, lookups)
+            difference.former_name = name
+            orphans.append(difference)
+    return orphans
+
+
+def _add_warnings(survey: Survey, scan: Scan, listed: ListedAccounts) -> None:
+    if not scan.complete:
+        survey.warn("Waldur's lists changed while they were read; some users may be missing")
+    if listed.shortcoming:
+        survey.warn(f"The SCIM user list {listed.shortcoming}, so users were read one by one")
+    for offering in scan.offerings.values():
+        if offering.unreadable:
+            survey.warn(f"{offering.name}: {offering.unreadable}")
+
+
+def _drop_outdated_grants(services: Services, survey: Survey, scan: Scan) -> None:
+    """The three lists were read at different times. Users who changed meanwhile are read again."""
+    granting = [difference for difference in survey.differences.values() if difference.grant]
+    if not granting:
+        return
+    survey.fresh_until = services.runtime.clock.now() + GRANT_LIFETIME
+    waldur = services.waldur
+    try:
+        offerings = ssh_offerings(scan.offerings, services.rules)
+        changed, _ = changed_users(waldur, survey.started_at, offerings)
+    except TooManyRows:
+        changed = set(survey.differences)
+    if fingerprint(services, waldur.offerings()) != survey.fingerprint:
+        changed = set(survey.differences)
+    waldur.check_rights()
+    for difference in granting:
+        if difference.user in changed:
+            difference.grant = None

@@ -1,0 +1,18 @@
+"""Notices changes that concern everybody and leave no event: login hosts and the rules."""
+
+import hashlib
+from collections.abc import Mapping
+
+from waldur_scim.entitlements.facts import Offering
+from waldur_scim.sync.services import Services
+
+
+def fingerprint(services: Services, offerings: Mapping[str, Offering]) -> str:
+    rules, settings = services.rules, services.settings
+    hosts = sorted(
+        (offering.uuid, rules.hosts(offering).usable, bool(offering.unreadable))
+        for offering in offerings.values()
+        if rules.hosts(offering).usable or offering.unreadable
+    )
+    target = settings.scim_url, settings.base_path, rules.namespace, rules.owns_everything
+    return hashlib.sha256(repr((target, sorted(rules.resource_states), hosts)).encode()).hexdigest()

@@ -1,0 +1,41 @@
+"""The first two steps of a run, with nothing stored and nothing queued."""
+
+from collections.abc import Collection
+from contextlib import suppress
+from typing import NamedTuple
+
+from waldur_scim.journal import Journal
+from waldur_scim.sync.runs import brake
+from waldur_scim.sync.runs.everybody import survey_everybody
+from waldur_scim.sync.runs.recent import NeedsFullRun, look_back_to, survey_recent
+from waldur_scim.sync.runs.survey import Survey, survey_users
+from waldur_scim.sync.services import Services
+from waldur_scim.sync.state import watermark
+
+
+class Preview(NamedTuple):
+    survey: Survey
+    #: The users whose removals the brake would hold.
+    held: Collection[str] = ()
+
+
+def preview_users(services: Services, users: Collection[str]) -> Preview:
+    return Preview(survey_users(services, users, {}, services.runtime.clock.now()))
+
+
+def preview_recent(services: Services) -> Preview:
+    with suppress(NeedsFullRun):
+        return _braked(services, survey_recent(services, services.runtime.clock.now()))
+    return preview_everybody(services)
+
+
+def preview_everybody(services: Services, *, remove_orphans: bool = False) -> Preview:
+    now = services.runtime.clock.now()
+    since = look_back_to(watermark.read(services.runtime.store), now)
+    remove_orphans = remove_orphans or services.settings.remove_orphans
+    survey = survey_everybody(services, Journal(), now, since, remove_orphans=remove_orphans)
+    return _braked(services, survey)
+
+
+def _braked(services: Services, survey: Survey) -> Preview:
+    return Preview(survey, brake.to_hold(services.runtime.store, services.settings, survey))

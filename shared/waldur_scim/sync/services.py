@@ -1,0 +1,127 @@
+"""Waldur and the SCIM service, as one worker or one run may use them."""
+
+import math
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import NamedTuple
+
+from waldur_scim.entitlements.brake import Brake
+from waldur_scim.entitlements.rules import Rules
+from waldur_scim.errors import OutOfTime
+from waldur_scim.http import Allowance
+from waldur_scim.scim.service import ScimService
+from waldur_scim.settings import Settings
+from waldur_scim.sync.runtime import Runtime
+from waldur_scim.sync.state import load
+from waldur_scim.sync.state.load import Slots
+from waldur_scim.waldur.client import WaldurClient
+
+# After a 429, urgent work goes this many seconds before other work.
+_HEAD_START = 2
+# A worker has under a minute, which one user's hanging requests must not take from the others.
+_WORKER_PATIENCE = 10
+
+
+class Services(NamedTuple):
+    runtime: Runtime
+    settings: Settings
+    waldur: WaldurClient
+    scim: ScimService
+    rules: Rules
+
+    @property
+    def threads(self) -> int:
+        """How many users can usefully be worked on at once."""
+        return self.scim.http.allowance.concurrency
+
+
+def brake_of(settings: Settings) -> Brake:
+    return Brake(settings.brake_users, settings.brake_percent)
+
+
+def services_for_run(
+    runtime: Runtime, settings: Settings, *, reserve: float = 0
+) -> AbstractContextManager[Services]:
+    """Requests stop `reserve` seconds before the invocation's deadline."""
+    return _services(
+        runtime, settings, _Need(math.inf, False, runtime.deadline - reserve, math.inf)
+    )
+
+
+def services_for_worker(
+    runtime: Runtime, settings: Settings, users: int, *, urgent: bool
+) -> AbstractContextManager[Services]:
+    patience = _WORKER_PATIENCE if math.isfinite(runtime.deadline) else math.inf
+    return _services(runtime, settings, _Need(users, urgent, runtime.deadline, patience))
+
+
+class _Need(NamedTuple):
+    most_slots: float
+    urgent: bool
+    deadline: float
+    patience: float
+
+
+@contextmanager
+def _services(runtime: Runtime, settings: Settings, need: _Need) -> Iterator[Services]:
+    waldur, scim = runtime.clients(settings)
+    rules = Rules(
+        settings.namespace,
+        settings.resource_states,
+        opted_in_only=settings.offerings == "opted_in",
+        owns_everything=settings.scope == "all",
+    )
+
+    def tell_others(until: float) -> None:
+        if not runtime.alone:
+            load.pause(runtime.store, until)
+
+    with _slots(runtime, settings, need) as slots:
+        for http, count in ((waldur.http, slots.waldur), (scim.http, slots.scim)):
+            http.allowance = Allowance(
+                count, need.deadline, http.allowance.paused_until, tell_others, need.patience
+            )
+        yield Services(runtime, settings, waldur, scim, rules)
+
+
+@contextmanager
+def _slots(runtime: Runtime, settings: Settings, need: _Need) -> Iterator[Slots]:
+    caps = Slots(settings.waldur_concurrency, settings.scim_concurrency)
+    if runtime.alone:
+        yield caps
+        return
+    owner = runtime.clock.unique_id()
+    slots = _wait_for_slots(runtime, owner, caps, need)
+    try:
+        yield slots
+    finally:
+        load.give_back(runtime.store, owner)
+
+
+def _wait_for_slots(runtime: Runtime, owner: str, caps: Slots, need: _Need) -> Slots:
+    clock = runtime.clock
+
+    def portion(cap: int, in_use: int) -> int:
+        # One slot stays free for urgent work, and nobody takes more than half.
+        free = (cap if need.urgent else max(1, cap - 1)) - in_use
+        return int(min(free, math.ceil(cap / 2), need.most_slots))
+
+    def choose(in_use: Slots) -> Slots | None:
+        slots = Slots(*map(portion, caps, in_use))
+        return slots if min(slots) >= 1 else None
+
+    attempt, lag = 0, 0 if need.urgent else _HEAD_START
+    while True:
+        answer = load.claim(runtime.store, owner, clock.now(), runtime.ends_at, choose, lag)
+        if isinstance(answer, Slots):
+            return answer
+        attempt += 1
+        # Urgent work asks often, so that it is the one to get the next free slot.
+        delay = answer.seconds or clock.backoff(0 if need.urgent else min(attempt, 2))
+        left = max(0, need.deadline - clock.now())
+        # Failing at once would run through the whole queue and use up every message's tries.
+        clock.sleep(min(delay, left))
+        if delay > left:
+            asked = "a service asked us to wait"
+            cause = asked if answer.seconds else "the concurrency caps are taken"
+            raise OutOfTime(f"no time is left: {cause}", delay - left)

@@ -1,0 +1,1 @@
+"""What only we remember: a module for each concern, over one `store.Store`."""

@@ -1,0 +1,30 @@
+"""Whether the SCIM service was seen to destroy values, which only a person can declare mended."""
+
+from dataclasses import dataclass
+
+from waldur_scim.sync.state.shared import FIRST_RELEASE, SharedRecord
+from waldur_scim.sync.state.store import Store
+
+
+@dataclass(frozen=True)
+class _Halt:
+    halted: str | None = None
+
+
+# Kept in its first place, or a halt set by an old worker during an upgrade would be missed.
+_RECORD = SharedRecord(_Halt, FIRST_RELEASE)
+
+
+def cause(store: Store) -> str | None:
+    return _RECORD.read(store).halted
+
+
+def begin(store: Store, why: str) -> None:
+    _RECORD.update(store, lambda _: _Halt(why[:2000]))
+
+
+def lift(store: Store) -> str | None:
+    """Returns the cause of the halt, if there was one."""
+    lifted = cause(store)
+    _RECORD.update(store, lambda _: _Halt())
+    return lifted

@@ -1,0 +1,170 @@
+"""The embedded store: SQLite, in a file or in memory."""
+
+import json
+import sqlite3
+import threading
+import time
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from waldur_scim.errors import SyncError
+from waldur_scim.sync.state.store import Data, Document
+from waldur_scim.sync.state.users import Change, UserRecord
+from waldur_scim.sync.stored import FORMAT, from_stored
+
+_SCHEMA = f"""
+CREATE TABLE IF NOT EXISTS users (
+    user TEXT PRIMARY KEY, data TEXT NOT NULL DEFAULT '{{}}', due_at REAL, read_at REAL,
+    lease_owner TEXT, lease_until REAL, expires_at REAL);
+CREATE INDEX IF NOT EXISTS users_due ON users (due_at) WHERE due_at IS NOT NULL;
+CREATE INDEX IF NOT EXISTS users_read ON users (read_at) WHERE read_at IS NOT NULL;
+CREATE TABLE IF NOT EXISTS audit (
+    user TEXT, id TEXT, at REAL, username TEXT, data TEXT, expires_at REAL, PRIMARY KEY (user, id));
+CREATE INDEX IF NOT EXISTS audit_username ON audit (username);
+CREATE TABLE IF NOT EXISTS documents (
+    kind TEXT, key TEXT, data TEXT, version INTEGER, expires_at REAL, PRIMARY KEY (kind, key));
+CREATE TABLE IF NOT EXISTS blobs (key TEXT PRIMARY KEY, data BLOB, expires_at REAL);
+PRAGMA user_version = {FORMAT};
+"""
+
+
+def _json(value: object) -> str:
+    return json.dumps(value, default=vars)
+
+
+def _record(user: str, data: str, due_at: float | None) -> UserRecord:
+    return UserRecord.from_stored({**json.loads(data), "user": user, "due_at": due_at})
+
+
+class SqliteStore:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._db = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+        self._db.executescript(_SCHEMA)
+
+    @contextmanager
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
+        with self._lock, self._db:
+            self._db.execute("BEGIN IMMEDIATE")
+            yield self._db
+
+    def _rows(self, query: str, *values: object) -> list[Any]:
+        with self._lock:
+            return self._db.execute(query, values).fetchall()
+
+    def lease(self, user: str, owner: str, now: float, until: float) -> UserRecord | None:
+        with self._transaction() as db:
+            db.execute("INSERT OR IGNORE INTO users (user) VALUES (?)", [user])
+            holder, expiry, data, due_at = db.execute(
+                "SELECT lease_owner, lease_until, data, due_at FROM users WHERE user = ?", [user]
+            ).fetchone()
+            if holder not in (None, owner) and expiry > now:
+                return None
+            db.execute(
+                "UPDATE users SET lease_owner = ?, lease_until = ?, expires_at = NULL "
+                "WHERE user = ?",
+                [owner, until, user],
+            )
+        return _record(user, data, due_at)
+
+    def save(self, records: Sequence[UserRecord], owner: str) -> None:
+        with self._transaction() as db:
+            for record in records:
+                _put_leased(db, record, owner)
+
+    def release(
+        self, records: Sequence[UserRecord], owner: str, changes: Sequence[Change], keep: float
+    ) -> None:
+        with self._transaction() as db:
+            for record in records:
+                _put_leased(db, record, owner)
+                db.execute(
+                    "UPDATE users SET lease_owner = NULL, expires_at = ? WHERE user = ?",
+                    [None if record.is_needed else keep, record.user],
+                )
+            db.executemany(
+                "INSERT OR REPLACE INTO audit VALUES (?, ?, ?, ?, ?, ?)",
+                [(c.user, c.id, c.at, c.username.casefold(), _json(c), keep) for c in changes],
+            )
+
+    def records(self, users: Collection[str] | None = None) -> dict[str, UserRecord]:
+        query = "SELECT user, data, due_at FROM users"
+        if users is None:
+            rows = self._rows(query)
+        else:
+            rows = [row for user in users for row in self._rows(f"{query} WHERE user = ?", user)]
+        return {row[0]: _record(*row) for row in rows}
+
+    def due_times(self) -> dict[str, float]:
+        return dict(self._rows("SELECT user, due_at FROM users WHERE due_at IS NOT NULL"))
+
+    def read_since(self, time: float) -> set[str]:
+        query = "SELECT user FROM users WHERE read_at >= ? AND due_at IS NULL"
+        return {user for (user,) in self._rows(query, time)}
+
+    def mark_due(self, users: Collection[str], now: float) -> None:
+        with self._transaction() as db:
+            db.executemany(
+                "INSERT INTO users (user, due_at) VALUES (?, ?) "
+                "ON CONFLICT (user) DO UPDATE SET due_at = excluded.due_at, expires_at = NULL",
+                [(user, now) for user in users],
+            )
+
+    def history(self, user: str) -> list[Change]:
+        query = "SELECT data FROM audit WHERE user = ? AND expires_at > ? ORDER BY at, rowid"
+        return [from_stored(Change, json.loads(d)) for (d,) in self._rows(query, user, time.time())]
+
+    def users_once_named(self, username: str) -> set[str]:
+        rows = self._rows("SELECT user FROM audit WHERE username = ?", username.casefold())
+        return {user for (user,) in rows}
+
+    def document(self, kind: str, key: str) -> Document | None:
+        query = "SELECT data, version FROM documents WHERE kind = ? AND key = ?"
+        rows = self._rows(query, kind, key)
+        return Document(json.loads(rows[0][0]), rows[0][1]) if rows else None
+
+    def documents(self, kind: str, *, last: int | None = None) -> list[Data]:
+        query = "SELECT data FROM documents WHERE kind = ? ORDER BY key DESC LIMIT ?"
+        return [json.loads(data) for (data,) in self._rows(query, kind, last or -1)]
+
+    def put_documents(
+        self, kind: str, documents: Mapping[str, Data], keep: float | None = None
+    ) -> None:
+        rows = [(kind, key, _json(data), 0, keep) for key, data in documents.items()]
+        with self._transaction() as db:
+            db.executemany(_PUT_DOCUMENT, rows)
+
+    def swap_document(self, kind: str, key: str, new: Document, keep: float | None = None) -> bool:
+        with self._transaction() as db:
+            query = "SELECT version FROM documents WHERE kind = ? AND key = ?"
+            [version] = db.execute(query, [kind, key]).fetchone() or [0]
+            if version + 1 != new.version:
+                return False
+            db.execute(_PUT_DOCUMENT, [kind, key, _json(new.data), new.version, keep])
+        return True
+
+    def delete_documents(self, kind: str, keys: Collection[str]) -> None:
+        with self._transaction() as db:
+            query = "DELETE FROM documents WHERE kind = ? AND key = ?"
+            db.executemany(query, [(kind, key) for key in keys])
+
+    def blob(self, key: str) -> bytes | None:
+        rows = self._rows("SELECT data FROM blobs WHERE key = ?", key)
+        return bytes(rows[0][0]) if rows else None
+
+    def put_blob(self, key: str, data: bytes, keep: float) -> None:
+        with self._transaction() as db:
+            db.execute("INSERT OR REPLACE INTO blobs VALUES (?, ?, ?)", [key, data, keep])
+
+
+_PUT_DOCUMENT = "INSERT OR REPLACE INTO documents VALUES (?, ?, ?, ?, ?)"
+
+
+def _put_leased(db: sqlite3.Connection, record: UserRecord, owner: str) -> None:
+    updated = db.execute(
+        "UPDATE users SET data = ?, due_at = ?, read_at = ? WHERE user = ? AND lease_owner = ?",
+        [_json(record), record.due_at, record.read_at, record.user, owner],
+    )
+    if not updated.rowcount:
+        raise SyncError("a user's lease has passed to another worker")

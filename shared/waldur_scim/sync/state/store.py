@@ -1,0 +1,68 @@
+"""What a store must do: DynamoDB in a stack, SQLite without one."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+from waldur_scim.sync.state.users import Change, UserRecord
+
+Data = dict[str, Any]
+
+
+class Document(NamedTuple):
+    data: Data
+    #: How often it has been swapped.
+    version: int
+
+
+class Store(Protocol):
+    # Users
+
+    def lease(self, user: str, owner: str, now: float, until: float) -> UserRecord | None:
+        """The user's record, or None while another owner's lease runs."""
+
+    def save(self, records: Sequence[UserRecord], owner: str) -> None:
+        """Fails unless `owner` still has the leases."""
+
+    def release(
+        self, records: Sequence[UserRecord], owner: str, changes: Sequence[Change], keep: float
+    ) -> None:
+        """Saves and ends the leases, each record at once with its changes, kept until `keep`."""
+
+    def records(self, users: Collection[str] | None = None) -> dict[str, UserRecord]:
+        """Those of the given users, or all."""
+
+    def due_times(self) -> dict[str, float]: ...
+
+    def read_since(self, time: float) -> set[str]:
+        """The users whose `read_at` is this time or later."""
+
+    def mark_due(self, users: Collection[str], now: float) -> None: ...
+
+    # The audit trail
+
+    def history(self, user: str) -> list[Change]:
+        """Oldest first."""
+
+    def users_once_named(self, username: str) -> set[str]: ...
+
+    # Everything else. The other modules of this folder each own one kind of document.
+
+    def document(self, kind: str, key: str) -> Document | None: ...
+
+    def documents(self, kind: str, *, last: int | None = None) -> list[Data]:
+        """All, or those with the `last` highest keys, highest first."""
+
+    def put_documents(
+        self, kind: str, documents: Mapping[str, Data], keep: float | None = None
+    ) -> None:
+        """A crash may leave some of them stored."""
+
+    def swap_document(self, kind: str, key: str, new: Document, keep: float | None = None) -> bool:
+        """Stores it only if it follows the stored version. An absent document has version 0."""
+
+    def delete_documents(self, kind: str, keys: Collection[str]) -> None: ...
+
+    def blob(self, key: str) -> bytes | None: ...
+
+    def put_blob(self, key: str, data: bytes, keep: float) -> None:
+        """A key is written once: a large blob is stored in pieces."""

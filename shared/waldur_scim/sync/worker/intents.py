@@ -1,0 +1,80 @@
+"""Keeps a user's record true across crashes.
+
+A change is entered as pending before its PATCH is sent. Whichever worker next sees the account
+settles it: what has landed moves on towards the audit trail.
+"""
+
+from collections.abc import Container
+from dataclasses import asdict, replace
+
+from waldur_scim.clock import Clock
+from waldur_scim.entitlements.plan import Plan
+from waldur_scim.sync.accounts.pairing import UserAccount
+from waldur_scim.sync.queue.jobs import Job
+from waldur_scim.sync.state.users import Change, UserRecord
+
+# A server may apply a PATCH after its sender gave up or died, so a change stays pending this long.
+_LATEST_LANDING = 5 * 60
+
+
+def covers(record: UserRecord, name: str, plan: Plan) -> bool:
+    change = record.pending.get(name)
+    if change is None:
+        return False
+    return plan.add.keys() <= change.added.keys() and plan.remove.keys() <= change.removed.keys()
+
+
+def enter(record: UserRecord, name: str, plan: Plan, job: Job, clock: Clock) -> None:
+    # If the plan undoes a pending change, that change must have landed.
+    _move_to_unfiled(record, name, clock, added=plan.remove, removed=plan.add)
+    blank = Change(clock.unique_id(), 0, record.user, name, job.trigger, job.run, {}, {})
+    change = record.pending.setdefault(name, blank)
+    change.at = record.due_at = clock.now()
+    change.trigger, change.run = job.trigger, job.run
+    change.added |= plan.add
+    change.removed |= plan.remove
+    record.written[name] = sorted({*record.written.get(name, ()), *plan.add})
+
+
+def settle(record: UserRecord, seen: UserAccount, clock: Clock) -> None:
+    """Brings the record in line with what the account was just seen to hold."""
+    name, expected = seen.name, seen.goal.assessment.expected
+    if seen.account is None:
+        # An account that should exist may come back, with our values in it.
+        if not expected:
+            record.written.pop(name, None)
+            record.pending.pop(name, None)
+        return
+    held = set(seen.account.entitlements)
+    if change := record.pending.get(name):
+        _move_to_unfiled(record, name, clock, added=held, removed=change.removed.keys() - held)
+        if name in record.pending and clock.now() > change.at + _LATEST_LANDING:
+            del record.pending[name]
+            # Under a former name it may have landed, and been undone by the next holder's sync.
+            if seen.former:
+                record.unfiled.append(asdict(replace(change, confirmed=False)))
+    ours = {*record.written.pop(name, ()), *seen.goal.written, *expected}
+    written = sorted((ours & held) - set(seen.goal.spared))
+    if written or seen.plan().remove:
+        record.written[name] = written
+
+
+def _move_to_unfiled(
+    record: UserRecord, name: str, clock: Clock, *, added: Container[str], removed: Container[str]
+) -> None:
+    """Makes an audit entry of the pending values that are among these. The rest stay pending."""
+    change = record.pending.get(name)
+    if change is None:
+        return
+    landed = replace(
+        change, added=_take(change.added, added), removed=_take(change.removed, removed)
+    )
+    if landed.added or landed.removed:
+        record.unfiled.append(asdict(landed))
+        change.id = clock.unique_id()
+    if not (change.added or change.removed):
+        del record.pending[name]
+
+
+def _take(values: dict[str, str], wanted: Container[str]) -> dict[str, str]:
+    return {value: values.pop(value) for value in list(values) if value in wanted}

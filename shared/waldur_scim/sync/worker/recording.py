@@ -1,0 +1,115 @@
+"""Step 4: each user's outcome and next try, stored with the audit entries as the lease ends."""
+
+import logging
+from collections.abc import Sequence
+
+from waldur_scim.sync.accounts.pairing import UserAccount
+from waldur_scim.sync.queue.jobs import APPROVAL, Removals
+from waldur_scim.sync.results import Outcome, Result
+from waldur_scim.sync.state import holds
+from waldur_scim.sync.state.users import Change, UserRecord
+from waldur_scim.sync.stored import from_stored
+from waldur_scim.sync.worker.steps import Applied, Batch, Reading
+
+log = logging.getLogger(__name__)
+
+_HOUR = 3600
+_LONGEST_INTERVAL = 24 * _HOUR
+
+
+def record(batch: Batch, writes: list[Applied]) -> list[Result]:
+    now = batch.clock.now()
+    results, trail = [], []
+    for applied in writes:
+        changes = _take_unfiled(applied.reading.record)
+        seen = [change for change in changes if change.confirmed]
+        result = _result(batch, applied, seen)
+        _log(batch, applied, seen, result)
+        _close(batch, applied, result, now)
+        results.append(result)
+        trail += changes
+    records = [applied.reading.record for applied in writes]
+    batch.store.release(
+        records, batch.owner, trail, now + batch.services.settings.retention_seconds
+    )
+    holds.drop(batch.store, [result.user for result in results if _ends_hold(batch, result)])
+    return results
+
+
+def _take_unfiled(record: UserRecord) -> list[Change]:
+    unfiled, record.unfiled = record.unfiled, []
+    return [from_stored(Change, fields) for fields in unfiled]
+
+
+def _missing_account(reading: Reading) -> UserAccount | None:
+    """The user's current name, if the SCIM service has nobody under it."""
+    return next((a for a in reading.accounts if not a.former and a.account is None), None)
+
+
+def _result(batch: Batch, applied: Applied, seen: Sequence[Change]) -> Result:
+    record, run = applied.reading.record, batch.job.run
+    added = {value: why for change in seen for value, why in change.added.items()}
+    removed = {value: why for change in seen for value, why in change.removed.items()}
+    if applied.failure:
+        outcome = Outcome.FAILED
+    elif applied.removals_wait:
+        outcome = Outcome.HELD
+    elif removed or added:
+        outcome = Outcome.REVOKED if removed else Outcome.GRANTED
+    elif _missing_account(applied.reading):
+        outcome = Outcome.NOT_FOUND
+    elif run and record.run == run and record.outcome in (Outcome.GRANTED, Outcome.REVOKED):
+        # An earlier delivery of this job made the change, and died before its report.
+        outcome = Outcome(record.outcome)
+    else:
+        outcome = Outcome.UNCHANGED
+    error = applied.failure.error if applied.failure else None
+    return Result(record.user, record.username, outcome, added, removed, error)
+
+
+def _close(batch: Batch, applied: Applied, result: Result, now: float) -> None:
+    reading, record = applied.reading, applied.reading.record
+    record.synced_at, record.outcome, record.run = now, result.outcome, batch.job.run
+    record.error = str(result.error)[:1000] if result.error else None
+
+    unseen = any(found.account and found.name in record.pending for found in reading.accounts)
+    left_for_a_run = applied.removals_wait and reading.entry.removals is not Removals.HELD
+    missing = _missing_account(reading)
+    if result.error or applied.may_still_land or unseen or left_for_a_run:
+        record.due_at = now
+    elif missing and missing.goal.assessment.expected:
+        if record.due_at is None or record.due_at <= now:
+            # The next hourly run, then 2, 4, 8... runs later.
+            record.due_at = now + min((2 ** min(record.misses, 10) - 1) * _HOUR, _LONGEST_INTERVAL)
+            record.misses += 1
+    else:
+        record.due_at, record.misses = None, 0
+        if not reading.from_scan:
+            record.read_at = now
+
+
+def _ends_hold(batch: Batch, result: Result) -> bool:
+    if result.outcome in (Outcome.FAILED, Outcome.HELD):
+        return False
+    return bool(result.removed) or batch.job.trigger == APPROVAL
+
+
+def _log(batch: Batch, applied: Applied, seen: Sequence[Change], result: Result) -> None:
+    """The spec fixes the wording of these messages."""
+    fields = batch.log_fields(applied.reading.record)
+    keeping = {found.name for found in applied.reading.accounts if found.goal.assessment.expected}
+    for change in seen:
+        name, extra = change.username, {**fields, "added": change.added, "removed": change.removed}
+        if change.removed and name not in keeping:
+            log.info("SCIM clear all entitlements for user %s", name, extra=extra)
+        elif change.removed:
+            count = len(change.removed)
+            log.info("SCIM remove %d stale entitlements for user %s", count, name, extra=extra)
+        if change.added:
+            log.info("SCIM add %d entitlements for user %s", len(change.added), name, extra=extra)
+    name = result.username or result.user
+    if applied.failure:
+        log.warning("%s failed for %s: %s", applied.failure.step, name, result.error, extra=fields)
+    elif result.outcome is Outcome.NOT_FOUND:
+        cause = "SCIM request failed [404]: no such user"
+        log.warning("SCIM get_user failed for %s: %s", name, cause, extra=fields)

@@ -1,0 +1,81 @@
+"""Step 3: has the SCIM client make the changes, and notes what it then saw."""
+
+import logging
+
+from waldur_scim.entitlements.plan import Plan
+from waldur_scim.errors import ScimError, SyncError
+from waldur_scim.parallel import in_parallel
+from waldur_scim.scim.resources import Account
+from waldur_scim.scim.write import Writer, Written
+from waldur_scim.sync.accounts.pairing import UserAccount
+from waldur_scim.sync.state import halt
+from waldur_scim.sync.state.users import UserRecord
+from waldur_scim.sync.worker import intents
+from waldur_scim.sync.worker.steps import Applied, Batch, Failure, Planned
+
+log = logging.getLogger(__name__)
+
+
+def write(batch: Batch, plans: list[Planned]) -> list[Applied]:
+    changes = any(found.plan().size for planned in plans for found in planned.allowed)
+    writer = Writer(batch.services.scim, halt.cause(batch.store) if changes else None)
+    return in_parallel(lambda p: _write_user(batch, writer, p), plans, batch.services.threads)
+
+
+def _write_user(batch: Batch, writer: Writer, planned: Planned) -> Applied:
+    reading = planned.reading
+    if reading.failure:
+        return Applied(reading, reading.failure)
+    errors: list[SyncError] = []
+    removals_wait = may_still_land = False
+    # Former names go first, and one account's failure does not spare another.
+    for found, allowed in reversed(list(zip(reading.accounts, planned.allowed, strict=True))):
+        if found.account is None:
+            continue
+        written = _write_account(batch, writer, reading.record, allowed, found.account)
+        may_still_land |= written.may_still_land
+        if written.account:
+            seen = found._replace(account=written.account)
+            removals_wait |= bool(seen.plan().remove)
+            intents.settle(reading.record, seen, batch.clock)
+        if written.error:
+            errors.append(written.error)
+    if errors:
+        batch.attempt(lambda: _stop_if_everybody_would_fail(batch, errors))
+    failure = Failure("SCIM update", errors[0]) if errors else None
+    return Applied(reading, failure, removals_wait, may_still_land)
+
+
+def _write_account(
+    batch: Batch, writer: Writer, record: UserRecord, allowed: UserAccount, account: Account
+) -> Written:
+    if not allowed.plan().size:
+        return Written(account)
+
+    def announce(plan: Plan) -> None:
+        # The account may have changed since the plan was saved, and the plan with it.
+        if not intents.covers(record, allowed.name, plan):
+            intents.enter(record, allowed.name, plan, batch.job, batch.clock)
+            batch.store.save([record], batch.owner)
+
+    written = batch.attempt(lambda: writer.write(account, allowed.goal, announce))
+    if isinstance(written, SyncError):
+        return Written(None, written)
+    if lost := list(written.foreign_lost):
+        batch.services.runtime.observer.metric("ForeignValuesLost", len(lost))
+        log.error(
+            "Other systems' values vanished from user %s during our write; restore them",
+            allowed.name,
+            extra={"username": allowed.name, "lost": lost},
+        )
+    if written.new_halt:
+        halt.begin(batch.store, written.new_halt)
+    return written
+
+
+def _stop_if_everybody_would_fail(batch: Batch, errors: list[SyncError]) -> None:
+    for error in errors:
+        if error.stops_run:
+            raise error
+    if isinstance(errors[0], ScimError):
+        batch.services.scim.check_usable(errors[0])
