@@ -1,6 +1,6 @@
 """EventBridge schedules: the hourly run, or with `{"mode": "full"}` the daily one.
 
-Its other events are internal: planning a requested full run, and `waldur-scim sync --recent`.
+Its other events are internal: planning a requested full run, and what `waldur-scim` asks of it.
 """
 
 from typing import Any
@@ -9,6 +9,7 @@ from aws_lambda_powertools.utilities.typing import LambdaContext
 
 from waldur_scim import tasks
 from waldur_scim.aws.invocation import begin_invocation
+from waldur_scim.aws.probe import probe
 from waldur_scim.errors import InputError
 from waldur_scim.settings import SETTINGS, SWITCH
 from waldur_scim.sync import operations, queries
@@ -25,6 +26,12 @@ def handler(event: dict[str, Any] | None, context: LambdaContext) -> dict[str, A
         run_id = operations.sync_recent(runtime, request["trigger"], **request["options"])
         return queries.run_status(runtime, run_id)
     mode = str(event.get("mode", "recent")).strip().lower()
+    if mode == "probe":
+        return probe(runtime)
+    if mode == "report_held":
+        held = len(queries.held_removals(runtime))
+        runtime.observer.metric("HeldRemovals", held)
+        return {"held": held}
     if mode not in _TASKS:
         raise InputError('mode must be "recent" or "full"')
     if not SETTINGS[SWITCH].parse(runtime.source(False).get(SWITCH)):

@@ -96,16 +96,23 @@ def test_held_removals_are_listed_discarded_and_approved(stack, centre, use):
         for name in names:
             centre.add_member(name, role=False, holds=[ssh(name)])
 
+    def alarm_reads():
+        return stack.metrics()["WaldurScimSync", "HeldRemovals", (("Stack", stack.name),)][-1]
+
     add_leavers("alice", "bob")
     first = data("sync", "--all", code=3)["id"]
     assert f"waldur-scim approve {first}" in run("held", code=3).stdout
     assert statuses(code=1)["held removals"] == "fail"
     assert first in data("explain", "bob")["verdict"]
+    assert alarm_reads() == 2
     assert data("discard", first)["users"] == 2
+    eventually(lambda: alarm_reads() == 0, patience=10)
     assert data("held")["held"] == patches(centre) == []
 
     second = data("sync", "--all", code=3)["id"]
+    eventually(lambda: alarm_reads() == 2, patience=10)
     assert nonzero(data("approve", second)) == {"revoked": 2}
+    eventually(lambda: alarm_reads() == 0, patience=10)
     assert data("status", second, "--follow")["decision"].startswith("approved by arn:")
     for kind, names in (("--all", ("carol", "dave")), ("--recent", ("erin", "frank"))):
         add_leavers(*names)

@@ -12,7 +12,11 @@ from samtranslator.yaml_helper import yaml_parse
 from tests.support.local_stack import eventually
 from waldur_scim.aws.clients import client
 from waldur_scim.aws.names import MAX_RECEIVES
+from waldur_scim.aws.runtime import stack_runtime
 from waldur_scim.errors import SyncError
+from waldur_scim.sync.runtime import Observer
+from waldur_scim.sync.state import runs, watermark
+from waldur_scim_tools.cli.checks.deployment import NEEDED_CONCURRENCY
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh
 from waldur_scim_tools.sandbox.server import json_response
 
@@ -122,6 +126,17 @@ def test_a_run_that_crashes_raises_an_alarm_that_reaches_the_topic(deploy_stack)
     eventually(paged, patience=30)
 
 
+def test_doctor_asks_for_the_concurrency_that_the_template_can_use():
+    functions = resources("Serverless::Function")
+    queues = [event["Properties"] for event in functions["SyncBatchFunction"]["Events"].values()]
+    workers = sum(queue["ScalingConfig"]["MaximumConcurrency"] for queue in queues)
+    schedules, direct_callers = len(functions["ReconcileFunction"]["Events"]), 2
+    methods = resources("Serverless::Api")["Api"]["MethodSettings"]
+    deliveries = max(method["ThrottlingRateLimit"] for method in methods) // 10
+    assert workers + schedules + direct_callers + deliveries == NEEDED_CONCURRENCY
+    assert f"needs {NEEDED_CONCURRENCY} unreserved" in (ROOT / "docs/deploying.md").read_text()
+
+
 def test_a_failed_first_deploy_leaves_nothing_behind():
     found = TEMPLATE["Resources"].items()
     kept = {name: r["DeletionPolicy"] for name, r in found if "DeletionPolicy" in r}
@@ -168,13 +183,17 @@ def test_every_metric_that_an_alarm_or_the_dashboard_reads_is_emitted(stack, cen
         read |= {(m[0], m[1], ((m[2], m[3]),)) for m in widget["properties"]["metrics"]}
     ours = {metric for metric in read if not metric[0].startswith("AWS/")}
     assert len(ours) == 12
-    ours = {metric for metric in ours if metric[1] not in ("DeadRuns", "Orphans")}
 
     stack.send({"user_uuid": centre.add_member("joiner")})
     stack.send({"user_uuid": centre.add_member("leaver", role=False, holds=[ssh("leaver")])})
     stack.send({"user_uuid": centre.add_member("ghost", holds=None)})
     stack.drained()
+    stack.full_sync()
+    store, now = stack_runtime(stack.names, Observer()).store, time.time()
+    runs.put(store, runs.Run("silent", "full", "daily", now - 7200, alive_until=now - 3600))
+    watermark.advance(store, now, now, full=False, open_run="silent")
     stack.hourly()
+    stack.drained()
 
     def destroy_foreign_values(request, app):
         if request.method == "PATCH":

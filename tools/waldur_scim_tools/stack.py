@@ -20,6 +20,10 @@ _NOT_READY = ("ResourceNotReadyException", "ResourceConflictException")
 _WAKING = {"Delay": 2, "MaxAttempts": 300}
 
 
+class OlderStack(SyncError):
+    """The stack runs a release that lacks what was asked of it."""
+
+
 class Stack:
     def __init__(self, name: str) -> None:
         cloudformation = client("cloudformation")
@@ -83,6 +87,15 @@ class Stack:
             kind = SettingError if body.get("errorType") == "SettingError" else SyncError
             raise kind(f"the {function} function failed: {body.get('errorMessage')}")
         return body
+
+    def ask_reconciler(self, mode: str) -> Any:
+        """By mode, because every release refuses an unknown one. Any other event starts a run."""
+        try:
+            return self.invoke("reconcile", {"mode": mode})
+        except SyncError as error:
+            if "mode must be" not in str(error):
+                raise
+            raise OlderStack("the stack runs an older release; `make deploy` upgrades it") from None
 
 
 def _wait_until_active(function: str) -> None:

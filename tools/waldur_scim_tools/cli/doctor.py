@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from waldur_scim.errors import SyncError
 from waldur_scim_tools.cli.checks.check import FAIL, OK, SKIP, WARN, Check
+from waldur_scim_tools.cli.checks.deployment import check_deployment
 from waldur_scim_tools.cli.checks.scim import check_scim
 from waldur_scim_tools.cli.checks.settings import check_settings
 from waldur_scim_tools.cli.checks.state import check_state
@@ -29,6 +30,7 @@ def doctor(stack: MaybeStack = None, as_json: AsJson = False) -> None:
                 if stack and waldur_works:
                     found += _guarded("webhook", check_webhook(context, session))
         if stack:
+            found += check_deployment(context.stack, configured=not misconfigured)
             found += check_state(context, enabled)
         code = Exit.USAGE if misconfigured else Exit.FAILED if _any_failed(found) else Exit.DONE
         context.finish({"checks": [check._asdict() for check in found]}, _show, code)

@@ -1,15 +1,18 @@
 """The commands that set a stopped or failed stack going again."""
 
+import sys
 from itertools import groupby
 from typing import Annotated
 
 import typer
+from botocore.exceptions import BotoCoreError, ClientError
 
 from waldur_scim.aws.dispatcher import StackDispatcher
+from waldur_scim.errors import SyncError
 from waldur_scim.sync import operations, queries
-from waldur_scim.text import excerpt
+from waldur_scim.text import excerpt, printable
 from waldur_scim_tools.cli import report
-from waldur_scim_tools.cli.context import AsJson, Exit, StackName, command
+from waldur_scim_tools.cli.context import AsJson, Context, Exit, StackName, command
 from waldur_scim_tools.cli.status import follow
 from waldur_scim_tools.cli.terminal import Json, count, line, prose
 
@@ -41,7 +44,9 @@ def _show_held(data: Json) -> None:
 def approve(run: RunId, stack: StackName, as_json: AsJson = False) -> None:
     """Make a run's held removals, if Waldur still calls for them."""
     with command(stack, as_json) as context:
-        data = follow(context, operations.approve(context.runtime, run.strip(), context.person))
+        approval = operations.approve(context.runtime, run.strip(), context.person)
+        _update_held_alarm(context)
+        data = follow(context, approval)
         context.finish(data, report.show_run, report.exit_code(data["counts"], data["state"]))
 
 
@@ -49,11 +54,21 @@ def discard(run: RunId, stack: StackName, as_json: AsJson = False) -> None:
     """Drop a run's held removals without making them."""
     with command(stack, as_json) as context:
         dropped = operations.discard(context.runtime, run.strip(), context.person)
+        _update_held_alarm(context)
         context.say(
             f"Discarded the removals of {count(dropped, 'user')}. "
             "Unless Waldur changes, a later run will hold them again.",
             users=dropped,
         )
+
+
+def _update_held_alarm(context: Context) -> None:
+    """Only a function's log becomes a metric. The decision stands whether or not this works."""
+    try:
+        context.stack.ask_reconciler("report_held")
+    except (SyncError, BotoCoreError, ClientError) as error:
+        warning = f"The held-removals alarm stays as it is until the next run: {error}"
+        print(printable(warning), file=sys.stderr)
 
 
 def redrive(

@@ -61,7 +61,7 @@ def overview(context: Context) -> Json:
         "enabled": SETTINGS[SWITCH].parse(runtime.source(False).get(SWITCH)),
         "halted": health.halted,
         "reconciled_at": health.reconciled_at and iso_time(health.reconciled_at),
-        "queued": queues.depth(names.role_queue) + queues.depth(names.bulk_queue),
+        "queued": sum(map(queues.depth, {names.role_queue, names.removal_queue, names.bulk_queue})),
         "dead_letters": sum(map(queues.depth, (names.role_dead_letters, names.bulk_dead_letters))),
         "held": len(queries.held_removals(runtime)),
         "not_found": health.not_found,
