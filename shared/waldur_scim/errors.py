@@ -37,9 +37,7 @@ class OutOfTime(SyncError):
 
 
 class WritingHalted(SyncError):
-    """The SCIM service destroyed values, so nothing is written until a person resumes."""
-
-    stops_run = True
+    """The SCIM service destroyed values, so adds that could destroy more wait for a person."""
 
 
 class ServiceError(SyncError):
@@ -71,3 +69,10 @@ class TooManyRows(WaldurError):
 
 class ScimError(ServiceError):
     """A request to the SCIM service failed. `status` is the HTTP status, if there was one."""
+
+
+class TokenError(ScimError):
+    """No OAuth token could be had. It has no `status`: a 404 here is not a missing user."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message, stops_run=True)

@@ -1,10 +1,8 @@
 """Requests to one service: credentials, limits, retries and logging."""
 
-import functools
 import json
 import logging
 import math
-import re
 import ssl
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -15,9 +13,12 @@ from urllib.parse import quote, urlencode
 import httpx
 import tenacity
 
+from waldur_scim import environment
 from waldur_scim.clock import Clock
+from waldur_scim.credentials import Credential, Headers
 from waldur_scim.errors import OutOfTime, ServiceError
 from waldur_scim.retrying import is_last_attempt, retry_after
+from waldur_scim.settings import SETTINGS
 from waldur_scim.text import excerpt
 
 log = logging.getLogger(__name__)
@@ -26,7 +27,8 @@ MAX_REPLY_BYTES = 32 * 1024 * 1024
 LONGEST_WAIT = 300
 # A request given less time than this would only add an uncertain write.
 _SHORTEST_REQUEST = 1.0
-_NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
+_NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout, httpx.ProxyError)
+_PROXY_FAULTS = (httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError)
 
 Params = Mapping[str, str | int | Sequence[str]]
 
@@ -35,8 +37,7 @@ class Service(NamedTuple):
     name: str
     error: type[ServiceError]
     url_setting: str
-    secret_setting: str
-    timeout: float
+    timeout_setting: str
     media_type: str
     ca_setting: str = ""
     #: A reply with one of these keys holds somebody's credential, and is never quoted.
@@ -51,7 +52,8 @@ class Allowance:
     deadline: float = math.inf
     paused_until: float = 0
     on_pause: Callable[[float], None] = lambda until: None
-    #: How long one request may go on failing. A single try gets twice this at most.
+    #: How long one request may go on failing. A single try gets twice this at most, unless
+    #: the operator has raised the timeout.
     patience: float = math.inf
     slots: threading.Semaphore = field(init=False)
 
@@ -63,6 +65,11 @@ class Reply(NamedTuple):
     status: int
     headers: httpx.Headers
     text: str
+
+    @property
+    def throttled(self) -> bool:
+        # Some gateways throttle with 403, and only the header tells that from a refused key.
+        return self.status == 429 or (self.status == 403 and "Retry-After" in self.headers)
 
     def json(self) -> Any:
         """The parsed body, or None where it is empty or not JSON."""
@@ -82,15 +89,15 @@ class Network:
     reload_secret: Callable[[str], str] | None = None
 
 
-@functools.cache
-def _tls_context(ca_bundle: str) -> ssl.SSLContext:
-    context = httpx.create_ssl_context()
-    if ca_bundle:
-        context.load_verify_locations(cadata=ca_bundle)
-        # Python 3.13 refuses a CA without a key usage extension, as openssl makes them by default.
-        # `doctor` on an older Python would then pass while the functions fail.
-        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
-    return context
+def _transport(url: str, ca_bundle: str, proxy: environment.Proxy | None) -> httpx.BaseTransport:
+    def trust(address: str) -> ssl.SSLContext | None:
+        return environment.tls_context(ca_bundle) if address.lower().startswith("https:") else None
+
+    return httpx.HTTPTransport(
+        verify=trust(url) or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
+        proxy=httpx.Proxy(proxy.url, ssl_context=trust(proxy.url)) if proxy else None,
+        limits=httpx.Limits(max_keepalive_connections=64),
+    )
 
 
 class Http:
@@ -98,29 +105,29 @@ class Http:
         self,
         service: Service,
         base_url: str,
-        secret: str,
-        auth_header: Callable[[str], dict[str, str]],
+        credential: Credential,
         ca_bundle: str,
         network: Network,
+        timeout: float,
     ) -> None:
         self.allowance = Allowance()
         self.clock = network.clock
         self._service = service
         self._base_url = base_url
-        self._secret = secret
-        self._every_secret = [secret]
-        self._auth_header = auth_header
-        self._reload_secret = network.reload_secret
+        self._credential = credential
+        self._timeout = timeout
+        self._timeout_was_raised = timeout > SETTINGS[service.timeout_setting].parse(None)
+        self._proxy = None if network.transport else environment.proxy_for(base_url)
         # Redirects stay off: one would turn a PATCH into a GET and take the key to another host.
         self._client = httpx.Client(
-            verify=_tls_context(ca_bundle),
-            transport=network.transport,
-            limits=httpx.Limits(max_keepalive_connections=64),
+            transport=network.transport or _transport(base_url, ca_bundle, self._proxy),
+            trust_env=False,
             headers={"Accept": service.media_type, "User-Agent": "waldur-scim-sync"},
         )
 
     def close(self) -> None:
         self._client.close()
+        self._credential.close()
 
     def request(
         self,
@@ -129,10 +136,11 @@ class Http:
         params: Params | None = None,
         *,
         body: object = None,
+        form: Mapping[str, str] | None = None,
         headers: Mapping[str, str] | None = None,
         confidential: bool = False,
     ) -> Reply:
-        """A 2xx reply, or the service's error. A write is resent only if it cannot have landed.
+        """A 2xx reply, or the service's error. A PATCH is resent only if it cannot have landed.
 
         The reply to a confidential request appears in no log and no error.
         """
@@ -141,20 +149,29 @@ class Http:
         query = urlencode(params or {}, doseq=True, quote_via=quote)
         url = self._base_url + path + (f"?{query}" if query else "")
 
+        headers, content = dict(headers or {}), None
+        if form:
+            headers["Content-Type"] = "application/x-www-form-urlencoded"
+            content = urlencode(form).encode()
+        elif body is not None:
+            headers["Content-Type"] = self._service.media_type
+            content = json.dumps(body, ensure_ascii=False).encode()
+
         def quoted(reply: Reply, length: int) -> str:
             secret = any(f'"{key}"' in reply.text for key in self._service.secret_keys)
             return "(withheld)" if confidential or secret else self._quote(reply.text, length)
 
-        def send() -> Reply:
-            reply = self._send(method, url, body, headers or {})
+        def send(proof: Headers) -> Reply:
+            reply = self._send(method, url, content, headers | proof)
             if log.isEnabledFor(logging.DEBUG):
                 log.debug("%s %s -> %d %s", method, url, reply.status, quoted(reply, 2000))
             return reply
 
         def attempt() -> Reply:
-            secret, reply = self._secret, send()
-            if reply.status in (401, 403) and self._secret_was_rotated(secret):
-                reply = send()
+            reply = send(proof := self._credential.headers())
+            refused = reply.status in (401, 403) and not reply.throttled
+            if refused and self._credential.renew(proof, reply.status):
+                reply = send(self._credential.headers())
             if reply.status >= 300:
                 raise self._refusal(reply, "" if confidential else quoted(reply, 200))
             return reply
@@ -163,7 +180,7 @@ class Http:
             if not isinstance(error, ServiceError) or not error.transient:
                 return False
             unsent = error.status == 429 or isinstance(error.__cause__, _NEVER_SENT)
-            return method == "GET" or unsent
+            return method != "PATCH" or unsent
 
         give_up_at = max(self.clock.now(), self.allowance.paused_until) + self.allowance.patience
         return tenacity.Retrying(
@@ -183,17 +200,14 @@ class Http:
         if seconds > 0:
             self.clock.sleep(seconds)
 
-    def _send(self, method: str, url: str, body: object, headers: Mapping[str, str]) -> Reply:
-        allowance = self.allowance
-        headers = {**headers, **self._auth_header(self._secret)}
-        content = None
-        if body is not None:
-            headers["Content-Type"] = self._service.media_type
-            content = json.dumps(body, ensure_ascii=False).encode()
+    def _send(self, method: str, url: str, content: bytes | None, headers: Headers) -> Reply:
+        allowance, timeout = self.allowance, self._timeout
+        if not self._timeout_was_raised:
+            timeout = min(timeout, 2 * allowance.patience)
         with allowance.slots:
             self.wait(max(0, allowance.paused_until - self.clock.now()))
             left = allowance.deadline - self.clock.now()
-            timeout = min(self._service.timeout, 2 * allowance.patience, left)
+            timeout = min(timeout, left)
             try:
                 with self._client.stream(
                     method, url, content=content, headers=headers, timeout=timeout
@@ -206,19 +220,32 @@ class Http:
         return reply
 
     def _failure(self, error: httpx.HTTPError) -> ServiceError:
-        service = self._service
-        untrusted = "CERTIFICATE_VERIFY_FAILED" in str(error)
-        advice = f"; check {service.url_setting} and {service.ca_setting}" if untrusted else ""
+        service, proxy = self._service, self._proxy
+        cause = f"{type(error).__name__} ({self._quote(str(error), 200)})"
+        # TLS with the service, inside the proxy's tunnel, also fails as a ConnectError.
+        if proxy and isinstance(error, _PROXY_FAULTS) and "[SSL" not in str(error):
+            return service.error(
+                f"the proxy in {proxy.variable} gave no connection to {self._base_url}: {cause}; "
+                f"check {proxy.variable} and NO_PROXY",
+                transient=True,
+                stops_run=True,
+            )
+        route = f" through the proxy in {proxy.variable}" if proxy else ""
+        untrusted, advice = "CERTIFICATE_VERIFY_FAILED" in str(error), ""
+        if untrusted:
+            suspects = filter(None, (environment.trust_variable(), service.url_setting))
+            advice = f"; check {', '.join(suspects)} and {service.ca_setting}"
+        elif isinstance(error, httpx.ReadTimeout):
+            advice = f"; a slow service needs a higher {service.timeout_setting}"
         return service.error(
-            f"{service.name} request failed: {type(error).__name__} "
-            f"({self._quote(str(error), 200)}) at {self._base_url}{advice}",
+            f"{service.name} request failed: {cause} at {self._base_url}{route}{advice}",
             transient=not untrusted,
             stops_run=untrusted,
         )
 
     def _read(self, response: httpx.Response) -> Reply:
         # httpx times each read alone, so a reply that trickles in needs a limit of its own.
-        give_up_at = min(self.clock.now() + 2 * self._service.timeout, self.allowance.deadline)
+        give_up_at = min(self.clock.now() + 2 * self._timeout, self.allowance.deadline)
         declared = response.headers.get("Content-Length", "")
         size = int(declared) if declared.isdecimal() else 0
         content = bytearray()
@@ -233,48 +260,33 @@ class Http:
         return Reply(response.status_code, response.headers, content.decode("utf-8-sig", "replace"))
 
     def _pause_if_asked(self, reply: Reply) -> None:
-        if reply.status not in (429, 503):
+        if not reply.throttled and reply.status != 503:
             return
         now = self.clock.now()
         seconds = retry_after(reply.headers.get("Retry-After", ""), now)
-        if reply.status == 429:
+        if reply.throttled:
             seconds = seconds or self.clock.backoff(2)
         if seconds and now + seconds > self.allowance.paused_until:
             self.allowance.paused_until = now + seconds
             self.allowance.on_pause(now + seconds)
-
-    def _secret_was_rotated(self, refused: str) -> bool:
-        if self._reload_secret and self._secret == refused:
-            self._secret = self._reload_secret(self._service.secret_setting) or refused
-            if self._secret not in self._every_secret:
-                self._every_secret.append(self._secret)
-        return self._secret != refused
 
     def _refusal(self, reply: Reply, detail: str) -> ServiceError:
         service, status = self._service, reply.status
         if status < 400:
             detail = f"redirects are not followed; check {service.url_setting}"
         elif status == 401:
-            detail = f"the credential was refused; check {service.secret_setting}"
+            detail = f"the credential was refused; check {self._credential.setting}"
+        elif status == 407 and self._proxy:
+            detail = f"the proxy wants a name and password; check {self._proxy.variable}"
+        elif status in (502, 504) and self._proxy:
+            detail = f"through the proxy in {self._proxy.variable}. {detail}".strip()
         return service.error(
             f"{service.name} request failed [{status}]" + (f": {detail}" if detail else ""),
-            status=status,
+            status=429 if reply.throttled else status,
             body=reply.json(),
-            transient=status in (408, 429) or (status >= 500 and status != 501),
-            stops_run=status < 400 or status == 401,
+            transient=reply.throttled or status == 408 or (status >= 500 and status != 501),
+            stops_run=status < 400 or status in (401, 407),
         )
 
     def _quote(self, text: str, length: int) -> str:
-        # Some servers echo the credential that they were sent.
-        for secret in sorted(self._every_secret, key=len, reverse=True):
-            text = _spellings(secret).sub("[secret]", text)
-        return excerpt(text, length)
-
-
-def _spellings(secret: str) -> re.Pattern[str]:
-    """Matches the secret as it is, and as JSON, a URL or HTML would escape it."""
-
-    def escaped(c: str) -> str:
-        return rf"(?:\\{{0,3}}{re.escape(c)}|(?:%|\\{{1,2}}u00){ord(c):02x}|&#?\w{{2,6}};|\+)"
-
-    return re.compile("".join(c if c.isalnum() else escaped(c) for c in secret), re.IGNORECASE)
+        return excerpt(self._credential.hide(text), length)

@@ -1,6 +1,6 @@
 """The settings, by the names that SSM, Secrets Manager and the environment share."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Self
 
@@ -52,7 +52,12 @@ class Settings:
     brake_percent: int = _setting("SCIM_BRAKE_PERCENT", whole_number(0, 100, "%"), "10")
 
     base_path: str = _setting("SCIM_BASE_PATH", values.url_path, "/scim/v2")
-    auth_scheme: str = _setting("SCIM_AUTH_SCHEME", one_of("api_key", "bearer"), "api_key")
+    auth_scheme: str = _setting(
+        "SCIM_AUTH_SCHEME", one_of("api_key", "bearer", "basic", "oauth2"), "api_key"
+    )
+    token_url: str = _setting("SCIM_TOKEN_URL", values.exact_url, "")
+    token_scope: str = _setting("SCIM_TOKEN_SCOPE", values.scopes, "")
+    remove_method: str = _setting("SCIM_REMOVE_METHOD", one_of("filter", "replace"), "filter")
     user_lookup: str = _setting("SCIM_USER_LOOKUP", one_of("auto", "path", "filter"), "auto")
     use_etags: bool = _setting("SCIM_USE_ETAGS", values.switch, "false")
     scim_ca: str = _setting("SCIM_CA_BUNDLE", values.certificates, "")
@@ -60,6 +65,8 @@ class Settings:
 
     scim_concurrency: int = _setting("SCIM_MAX_CONCURRENCY", whole_number(1, 64), "8")
     waldur_concurrency: int = _setting("WALDUR_MAX_CONCURRENCY", whole_number(1, 64), "4")
+    scim_timeout: int = _setting("SCIM_TIMEOUT_SECONDS", whole_number(1, 300, "s"), "10")
+    waldur_timeout: int = _setting("WALDUR_TIMEOUT_SECONDS", whole_number(1, 300, "s"), "30")
     batch_size: int = _setting("SCIM_BATCH_SIZE", whole_number(1, 100), "20")
     retention_days: int = _setting("SCIM_AUDIT_RETENTION_DAYS", whole_number(1, 36500), "400")
     log_level: str = _setting("LOG_LEVEL", one_of("DEBUG", "INFO", "WARNING", "ERROR"), "INFO")
@@ -73,11 +80,21 @@ class Settings:
         """Complete settings. Writing also needs the master switch."""
         if writing and not SETTINGS[SWITCH].parse(raw.get(SWITCH)):
             raise NotConfigured(f"{SWITCH} is off")
+        return cls.partial(raw, [name for name, s in SETTINGS.items() if s.default is None])
+
+    @classmethod
+    def partial(cls, raw: Mapping[str, str], required: Iterable[str]) -> Self:
+        """Settings for a client that needs only some. The others may be empty."""
         parsed = {name: setting.parse(raw.get(name)) for name, setting in SETTINGS.items()}
-        unset = [name for name, s in SETTINGS.items() if s.default is None and not parsed[name]]
-        if unset:
+        if unset := [name for name in required if not parsed[name]]:
             raise NotConfigured(f"{', '.join(unset)} {'is' if len(unset) == 1 else 'are'} not set")
-        return cls(*parsed.values())
+        settings = cls(*parsed.values())
+        scheme = f"SCIM_AUTH_SCHEME={settings.auth_scheme}"
+        if settings.auth_scheme in ("basic", "oauth2") and ":" not in settings.scim_key:
+            raise SettingError(f"SCIM_API_KEY must have the form name:secret for {scheme}")
+        if settings.auth_scheme == "oauth2" and not settings.token_url:
+            raise SettingError(f"SCIM_TOKEN_URL must be set for {scheme}")
+        return settings
 
 
 SETTINGS: dict[str, Setting] = {

@@ -78,6 +78,18 @@ def url(text: str) -> str:
     return f"{parts.scheme}://{parts.netloc.lower().rstrip(':')}{parts.path.rstrip('/')}"
 
 
+def exact_url(text: str) -> str:
+    """The URL of one endpoint, whose last slash can matter."""
+    return url(text) + ("/" if text.endswith("/") else "")
+
+
+def scopes(text: str) -> str:
+    words = re.split(r"[\s,]+", text.strip(", "))
+    if not all(re.fullmatch(r"[!#-\[\]-~]+", word) for word in words):
+        raise ValueError("must be names in ASCII, with spaces between them")
+    return " ".join(words)
+
+
 def _is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback

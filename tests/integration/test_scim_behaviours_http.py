@@ -72,7 +72,7 @@ def test_18_retry_after_is_honoured(centre, sync, east_of_greenwich, status, for
 def test_18_without_a_usable_retry_after_we_back_off(centre, sync, header):
     centre.scim_server.intercept = answering(throttled(header), is_patch, times=2)
     assert sync.user(centre.add_member("alice")).outcome == "granted"
-    assert methods(centre.scim_server) == ["GET", "PATCH", "PATCH", "PATCH"]
+    assert methods(centre.scim_server) == ["GET", "PATCH", "PATCH", "PATCH", "GET"]
     assert 0.3 <= sum(sync.clock.slept) <= 1
 
 
@@ -170,7 +170,7 @@ def test_a_rotated_secret_is_picked_up_after_a_401(centre, sync, setting):
         centre.world.add_token(centre.world.tokens.pop(SYNC_TOKEN), "rotated")
 
     assert sync.user(centre.add_member("alice")).outcome == "granted"
-    assert len(centre.scim_server.requests) + len(centre.waldur_server.requests) == 2 + 8 + 1
+    assert len(centre.scim_server.requests) + len(centre.waldur_server.requests) == 3 + 8 + 1
 
 
 @pytest.mark.parametrize("lookup", ["auto", "path", "filter"])
@@ -245,9 +245,9 @@ def test_debug_logs_each_request_and_its_reply(centre, sync, monkeypatch, caplog
     url = (
         f"{centre.scim_server.url}/scim/v2/Users/alice?attributes=userName%2Cactive%2Centitlements"
     )
-    assert len(lines) == 8 + 3
-    assert lines[-3] == f"GET {url} -> RemoteProtocolError"
-    assert lines[-1].startswith(f"PATCH {url} -> 200 {{") and ssh("alice") in lines[-1]
+    assert len(lines) == 8 + 4
+    assert lines[-4] == f"GET {url} -> RemoteProtocolError"
+    assert lines[-2].startswith(f"PATCH {url} -> 200 {{") and ssh("alice") in lines[-2]
     assert SCIM_KEY not in caplog.text and SYNC_TOKEN not in caplog.text
 
 

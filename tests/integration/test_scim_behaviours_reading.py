@@ -22,7 +22,7 @@ def member_named(centre, name):
 @pytest.mark.parametrize("role", [True, False], ids=["grant", "revocation"])
 @pytest.mark.parametrize(
     ("service", "opaque", "requests"),
-    [(faulty.Faulty, False, 2), (faulty.Faulty, True, 3), (faulty.NameIsMalformedId, True, 3)],
+    [(faulty.Faulty, False, 3), (faulty.Faulty, True, 4), (faulty.NameIsMalformedId, True, 4)],
 )
 def test_01_the_patch_goes_to_the_returned_id(open_centre, sync, service, opaque, requests, role):
     centre = open_centre(service(opaque_ids=opaque))
@@ -31,8 +31,6 @@ def test_01_the_patch_goes_to_the_returned_id(open_centre, sync, service, opaque
     [user_id] = centre.scim.users
     assert centre.scim.entitlements("alice") == ([ssh("alice")] if role else [])
     assert [patch.path for patch in patches(centre)] == [f"/scim/v2/Users/{user_id}"]
-    if opaque and role and len(centre.scim_server.requests) == requests + 1:
-        pytest.xfail("the sync does not pass `granting` to `find`")
     assert len(centre.scim_server.requests) == requests
     assert len(centre.waldur_server.requests) == (8 if role else 2)
 

@@ -80,7 +80,7 @@ def test_10_each_value_is_removed_by_its_own_filter(open_centre, sync):
 
 
 @pytest.mark.parametrize("silent", [False, True], ids=["200", "204"])
-@pytest.mark.parametrize(("refuses", "tries"), [(False, 5), (True, 1)])
+@pytest.mark.parametrize(("refuses", "tries"), [(False, 2), (True, 1)])
 def test_11_a_surviving_value_is_a_failure(open_centre, sync, refuses, tries, silent):
     centre = open_centre(faulty.Clings(refuses=refuses))
     if silent and not refuses:

@@ -1,4 +1,4 @@
-"""The spec's sync, through the public tasks, against two independent SCIM servers."""
+"""The spec's sync, through the tasks, against three independent SCIM servers and a bare one."""
 
 import json
 import logging
@@ -7,9 +7,12 @@ from contextlib import ExitStack
 import httpx
 import pytest
 
+from tests.support.faulty_scim import SpecOnly
 from tests.support.harness import nonzero, patches
+from tests.support.scim_service import scim_service
 from tests.support.scimmy_server import Scimmy, scimmy_missing
 from waldur_scim import SyncError, tasks
+from waldur_scim.scim.trial import try_writing
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, HOST, SCIM_KEY, ssh
 from waldur_scim_tools.sandbox.scim_real import RealScim
 from waldur_scim_tools.sandbox.server import Response
@@ -32,17 +35,30 @@ class RelayedScimmy(Scimmy):
         return Response(reply.status_code, reply.content, {"Content-Type": "application/json"})
 
 
-@pytest.fixture(params=["scim2-server", "scim2-server opaque", "scimmy", "scimmy opaque"])
-def centre(request, open_centre):
-    opaque = request.param.endswith("opaque")
+SERVERS = ["scim2-server", "scim2-server opaque", "scimmy", "scimmy opaque", "scim-patch", "bare"]
+
+
+@pytest.fixture(params=SERVERS)
+def server(request):
+    return request.param
+
+
+@pytest.fixture
+def centre(server, open_centre, monkeypatch):
+    opaque = server.endswith("opaque")
     with ExitStack() as running:
-        if request.param.startswith("scim2"):
+        if server == "bare":
+            scim = SpecOnly()
+        elif server.startswith("scim2"):
             scim = RealScim(SCIM_KEY, opaque_ids=opaque)
         elif reason := scimmy_missing():
             pytest.skip(reason)
         else:
-            scim = running.enter_context(RelayedScimmy(SCIM_KEY, opaque_ids=opaque))
+            script = "scim-patch.js" if server == "scim-patch" else "server.js"
+            scim = running.enter_context(RelayedScimmy(SCIM_KEY, opaque, script))
             scim.relay = running.enter_context(httpx.Client())
+        if server == "scim-patch":
+            monkeypatch.setenv("SCIM_REMOVE_METHOD", "replace")
         yield open_centre(scim)
 
 
@@ -50,7 +66,7 @@ def operations(centre):
     return [json.loads(patch.body)["Operations"] for patch in patches(centre)]
 
 
-def test_a_role_is_granted_moved_and_revoked_with_one_patch_each(centre, caplog):
+def test_a_role_is_granted_moved_and_revoked_with_one_patch_each(centre, server, caplog):
     caplog.set_level(logging.INFO)
     alice = centre.add_member("alice", holds=[FOREIGN_VALUE])
     assert tasks.sync_user_entitlements(alice) == {
@@ -77,11 +93,16 @@ def test_a_role_is_granted_moved_and_revoked_with_one_patch_each(centre, caplog)
     def remove(value):
         return {"op": "remove", "path": f'entitlements[value eq "{value}"]'}
 
-    assert operations(centre) == [
-        [add(ssh("alice"))],
+    def replace(*values):
+        return {"op": "replace", "path": "entitlements", "value": [{"value": v} for v in values]}
+
+    removals = [
         [remove(ssh("alice")), add(ssh("alice", NEW_HOST))],
         [remove(ssh("alice", NEW_HOST))],
     ]
+    if server == "scim-patch":
+        removals = [[replace(FOREIGN_VALUE, ssh("alice", NEW_HOST))], [replace(FOREIGN_VALUE)]]
+    assert operations(centre) == [[add(ssh("alice"))], *removals]
     logged = [r for r in caplog.records if r.name.startswith("waldur_scim")]
     assert [record.getMessage() for record in logged] == [
         "SCIM add 1 entitlements for user alice",
@@ -130,7 +151,7 @@ def test_a_user_missing_from_scim_is_a_warning_and_blocks_nobody(centre, caplog)
         tasks.sync_user_entitlements("bob")
 
 
-def test_the_hourly_and_the_full_task(centre):
+def test_the_hourly_and_the_full_task(centre, server):
     with centre.hours_ago(3):
         for number in range(22):
             centre.add_member(f"old{number}", holds=[FOREIGN_VALUE])
@@ -142,7 +163,7 @@ def test_the_hourly_and_the_full_task(centre):
 
     assert nonzero(tasks.sync_recent_entitlements()) == {"granted": 1}
     run = tasks.sync_all_entitlements()
-    assert (run["state"], run["warnings"]) == ("completed", [])
+    assert (run["state"], len(run["warnings"])) == ("completed", 1 if server == "bare" else 0)
     assert nonzero(run) == {"granted": 22, "revoked": 2, "unchanged": 4}
     assert centre.scim.entitlements("old21") == [FOREIGN_VALUE, ssh("old21")]
     assert centre.scim.entitlements("roleless") == centre.scim.entitlements("inactive") == []
@@ -151,9 +172,7 @@ def test_the_hourly_and_the_full_task(centre):
 
 
 @pytest.mark.parametrize("revoking", [False, True])
-def test_one_role_change_costs_one_patch_three_scim_and_eight_waldur_requests(
-    centre, sync, revoking
-):
+def test_one_role_change_costs_one_patch_and_few_requests(centre, server, sync, revoking):
     costs = []
     for name in ("cold", "warm"):
         user = centre.add_member(name, role=not revoking, holds=[ssh(name)] * revoking)
@@ -163,7 +182,19 @@ def test_one_role_change_costs_one_patch_three_scim_and_eight_waldur_requests(
         assert len(patches(centre)) == 1
         costs.append((len(centre.scim_server.requests), len(centre.waldur_server.requests)))
     (cold_scim, cold_waldur), (warm_scim, warm_waldur) = costs
-    if not revoking and warm_scim == 3:
-        pytest.xfail("the sync does not pass `granting` to `find`")
-    assert warm_scim == 2 <= cold_scim <= 3
+    # A read follows each removal and the first add, and a read precedes `replace`.
+    assert warm_scim == 2 + revoking + (revoking and server == "scim-patch")
+    # Finding out how to ask costs a cold client one request, or four where all else is refused.
+    finding_out = 4 if server == "bare" else server.endswith("opaque")
+    assert cold_scim <= warm_scim + (not revoking) + finding_out
     assert warm_waldur < cold_waldur <= 8
+
+
+@pytest.mark.parametrize("server", ["scim-patch"])
+def test_scim_patch_cannot_remove_by_filter_and_we_say_what_helps(centre, sync, monkeypatch):
+    monkeypatch.delenv("SCIM_REMOVE_METHOD")
+    leaver = centre.add_member("leaver", role=False, holds=[FOREIGN_VALUE, ssh("leaver")])
+    assert "set SCIM_REMOVE_METHOD=replace" in str(sync.user(leaver).error)
+    steps = try_writing(scim_service(), "leaver")
+    assert [step.fix for step in steps] == ["", "set SCIM_REMOVE_METHOD=replace, which worked", ""]
+    assert centre.scim.entitlements("leaver") == [FOREIGN_VALUE, ssh("leaver")]

@@ -3,7 +3,7 @@
 import math
 from unittest.mock import patch
 
-from waldur_scim.scim.write import _Write
+from waldur_scim.scim.change import Change
 from waldur_scim.sync.runs import full, recent
 from waldur_scim.sync.state.sqlite import SqliteStore
 from waldur_scim.sync.state.users import UserRecord
@@ -31,14 +31,11 @@ def _without_lease():
 
 def _without_verification():
     """A PATCH that is answered with success is taken to have worked."""
-    verified = _Write._verified
 
-    def believe(write, shown, piece, kept):
-        if shown is None:
-            return verified(write, shown, piece, kept)
-        return shown._replace(entitlements=tuple(sorted(kept | piece.add.keys())))
+    def believe(change):
+        return change.before._replace(entitlements=tuple(sorted({*change.kept, *change.add})))
 
-    return [patch.object(_Write, "_verified", believe)]
+    return [patch.object(Change, "_read_after_acceptance", believe)]
 
 
 def _without_watermark():

@@ -1,6 +1,7 @@
 """SCIM services, and intercepts for any server, that misbehave as real ones are known to."""
 
 import json
+from dataclasses import replace
 from itertools import count
 
 from waldur_scim_tools.sandbox.centre import SCIM_KEY
@@ -287,3 +288,64 @@ class PagesByCursor(Faulty):
         if self.cursor is not None and following <= len(users):
             page["nextCursor"] = f"at+{following}"
         return page
+
+
+class NeverSaves(Faulty):
+    """Answers a PATCH with the changed user, and then forgets it if it holds this `op`."""
+
+    def __init__(self, op):
+        super().__init__()
+        self.op = op
+
+    def __call__(self, request):
+        with self._lock:
+            before = {user_id: user.entitlements for user_id, user in self.users.items()}
+            reply = super().__call__(request)
+            if is_patch(request) and f'"{self.op}"'.encode() in request.body:
+                for user_id, values in before.items():
+                    self.users[user_id].entitlements = values
+            return reply
+
+
+class Lagging(StoresDuplicates):
+    """Reads show a write only `lag` seconds later."""
+
+    def __init__(self, clock, lag=1):
+        super().__init__()
+        self.clock, self.lag, self.stale = clock, lag, {}
+
+    def patch(self, user, operations):
+        self.stale[user.id] = self.clock.now() + self.lag, user.entitlements
+        super().patch(user, operations)
+
+    def render(self, user, attributes):
+        until, values = self.stale.get(user.id, (0, None))
+        shown = replace(user, entitlements=values) if self.clock.now() < until else user
+        return super().render(shown, attributes)
+
+
+class RefusesFilteredRemoves(Faulty):
+    def apply(self, values, operation):
+        if "[" in operation["path"]:
+            raise ScimError(400, "Bad path.", "invalidSyntax")
+        return super().apply(values, operation)
+
+
+class RemovesNothing(Faulty):
+    def apply(self, values, operation):
+        return super().apply(values, operation) if operation["op"] == "add" else values
+
+
+class SpecOnly(Faulty):
+    """Takes the five requests that Waldur's own client makes, and nothing else."""
+
+    def __call__(self, request):
+        is_user = request.path.rpartition("/")[0].endswith("/Users")
+        if request.query or not (is_user or is_discovery(request)):
+            return ScimError(400, "Unsupported request.").response()
+        return super().__call__(request)
+
+    def apply(self, values, operation):
+        if operation["op"] == "replace":
+            raise ScimError(400, "Unsupported operation.")
+        return super().apply(values, operation)

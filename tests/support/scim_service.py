@@ -10,4 +10,4 @@ from waldur_scim.settings import Settings
 
 def scim_service(clock=None, **settings):
     loaded = Settings.load({**os.environ, **settings}, writing=False)
-    return ScimService.from_settings(loaded, Network(clock or SkippingClock()))
+    return ScimService(loaded, Network(clock or SkippingClock()))

@@ -1,6 +1,7 @@
-"""Runs scimmy, a SCIM service for Node, as a second opinion on our client."""
+"""Runs SCIM services built on Node's scimmy and scim-patch, as further opinions on our client."""
 
 import fcntl
+import json
 import os
 import shutil
 import subprocess
@@ -22,13 +23,15 @@ def _install():
     # Parallel test workers must not see each other's half-finished install.
     with (FOLDER / "package.json").open() as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        if not (FOLDER / "node_modules").exists():
+        wanted = json.load(lock)["dependencies"]
+        if not all((FOLDER / "node_modules" / name).exists() for name in wanted):
             command = ["npm", "install", "--no-package-lock", "--no-audit", "--no-fund"]
             subprocess.run(command, cwd=FOLDER, check=True, timeout=300)
 
 
 class Scimmy:
-    def __init__(self, api_key, opaque_ids=False):
+    def __init__(self, api_key, opaque_ids=False, script="server.js"):
+        self.script = script
         self.api_key = api_key
         self.opaque_ids = opaque_ids
         self._ids = {}
@@ -37,7 +40,7 @@ class Scimmy:
         _install()
         settings = {"SCIMMY_API_KEY": self.api_key, "SCIMMY_OPAQUE_IDS": str(int(self.opaque_ids))}
         self._process = subprocess.Popen(
-            ["node", "server.js"],
+            ["node", self.script],
             cwd=FOLDER,
             env=os.environ | settings,
             stdin=subprocess.PIPE,
@@ -47,7 +50,7 @@ class Scimmy:
         port = self._process.stdout.readline().strip()
         if not port.isdecimal():
             self._stop()
-            raise RuntimeError("scimmy did not start; its error is on stderr")
+            raise RuntimeError(f"{self.script} did not start; its error is on stderr")
         self.url = f"http://127.0.0.1:{port}"
         self._http = httpx.Client(
             base_url=f"{self.url}/scim/v2",

@@ -5,22 +5,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
-from waldur_scim.errors import OutOfTime, ScimError, SettingError
+from waldur_scim.errors import OutOfTime, ScimError
 from waldur_scim.http import Network
 from waldur_scim.scim import resources
 from waldur_scim.scim.lookup import Found
 from waldur_scim.scim.service import ScimService
-from waldur_scim.settings import SETTINGS
+from waldur_scim.settings import Settings
 
 # The writes that follow `get_user` go to the account that it returned, with no second lookup.
 _LOOKUP_LIFETIME = 10
-
-
-def _parsed(setting: str, raw: str) -> Any:
-    value = SETTINGS[setting].parse(raw)
-    if not value and SETTINGS[setting].default is None:
-        raise SettingError(f"{setting} is not set")
-    return value
 
 
 @contextmanager
@@ -50,17 +43,25 @@ class ScimClient:
         auth_scheme: str = "api_key",
         user_lookup: str = "auto",
         ca_bundle: str = "",
+        token_url: str = "",
+        token_scope: str = "",
+        remove_method: str = "filter",
+        timeout_seconds: int = 10,
     ) -> None:
-        self._service = ScimService(
-            _parsed("SCIM_API_URL", api_url),
-            _parsed("SCIM_API_KEY", api_key),
-            base_path=_parsed("SCIM_BASE_PATH", base_path or "/"),
-            auth_scheme=_parsed("SCIM_AUTH_SCHEME", auth_scheme),
-            user_lookup=_parsed("SCIM_USER_LOOKUP", user_lookup),
-            use_etags=False,
-            ca_bundle=_parsed("SCIM_CA_BUNDLE", ca_bundle),
-            network=Network(),
-        )
+        raw = {
+            "SCIM_API_URL": api_url,
+            "SCIM_API_KEY": api_key,
+            "SCIM_BASE_PATH": base_path or "/",
+            "SCIM_AUTH_SCHEME": auth_scheme,
+            "SCIM_USER_LOOKUP": user_lookup,
+            "SCIM_CA_BUNDLE": ca_bundle,
+            "SCIM_TOKEN_URL": token_url,
+            "SCIM_TOKEN_SCOPE": token_scope,
+            "SCIM_REMOVE_METHOD": remove_method,
+            "SCIM_TIMEOUT_SECONDS": str(timeout_seconds).removesuffix(".0"),
+        }
+        settings = Settings.partial(raw, required=("SCIM_API_URL", "SCIM_API_KEY"))
+        self._service = ScimService(settings, Network())
         #: The last name looked up, its id, and until when a write may rely on that.
         self._last_found = ("", "", 0.0)
 
@@ -81,7 +82,24 @@ class ScimClient:
         return self._patch(user_id, resources.patch_body(add=values))
 
     def remove_entitlements(self, user_id: str, entitlements: list[str]) -> dict[str, Any]:
-        return self._patch(user_id, resources.patch_body(remove=_distinct(entitlements)))
+        service, values = self._service, _distinct(entitlements)
+        body = resources.patch_body(remove=values)
+        if values and service.remove_method == "replace":
+            with _as_scim_error():
+                account, entries = service.read_whole(self._id_of(user_id))
+            if set(values).isdisjoint(account.entitlements):
+                return {}
+            body = resources.replacement_body(entries, remove=values)
+            if set(values).issuperset(account.entitlements):
+                # Some servers refuse a `replace` with the empty list.
+                body = resources.patch_body(clear=True)
+        try:
+            return self._patch(user_id, body)
+        except ScimError as error:
+            if error.status != 400:
+                raise
+            message = f"{error}; {service.removal_advice()}"
+            raise ScimError(message, status=error.status, body=error.body) from None
 
     def clear_all_entitlements(self, user_id: str) -> dict[str, Any]:
         """Removes every entitlement, including those that other systems wrote."""

@@ -30,7 +30,12 @@ class Dialect:
 
     #: How many values one PATCH may change.
     max_changes: int = 100
-    patch_shows_entitlements: bool = True
+    #: False after a PATCH was refused for what may have been the parameter.
+    patch_takes_projection: bool = True
+    #: A read that followed an accepted write did not show it.
+    reads_lag: bool = False
+    #: A read has confirmed an `add`, so the replies to them are more than an echo.
+    add_is_saved: bool = False
     #: True once an `add` was seen to keep the values already there.
     add_keeps_values: bool = False
     #: Held by the one write that may find out whether it does.

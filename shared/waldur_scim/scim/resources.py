@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -49,13 +49,17 @@ def identity(resource: object) -> Account:
     return Account(str(user_id), str(user_id if user_name == user_id else user_name), (), False)
 
 
+def value_of(entry: object) -> Any:
+    return lower_keys(entry).get("value") if isinstance(entry, dict) else entry
+
+
 def account(resource: object, *, from_list: bool = False) -> Account:
     user_id, user_name, *_ = identity(resource)
     fields = lower_keys(resource)
     entries = fields.get("entitlements")
     if not isinstance(entries, list | None):
         raise ScimError("the SCIM user's entitlements are not a list")
-    held = [lower_keys(e).get("value") if isinstance(e, dict) else e for e in entries or []]
+    held = [value_of(entry) for entry in entries or []]
     if not all(isinstance(value, str | None) for value in held):
         raise ScimError("the SCIM user has an entitlement that is neither text nor has a value")
     version = lower_keys(fields.get("meta")).get("version")
@@ -107,4 +111,23 @@ def patch_body(
     operations: list[dict[str, Any]] = [{"op": "remove", "path": path} for path in paths]
     if added := [{"value": value} for value in add]:
         operations.append({"op": "add", "path": "entitlements", "value": added})
+    return _patch_op(operations)
+
+
+def replacement_body(
+    entries: list[Any], *, remove: Container[str], add: Iterable[str] = ()
+) -> dict[str, Any]:
+    """Sets the whole list: `entries` as the server gave them, but for the changes."""
+    kept = [entry for entry in entries if value_of(entry) not in remove]
+    held = {value_of(entry) for entry in kept}
+    wanted = kept + [{"value": value} for value in add if value not in held]
+    return _patch_op([{"op": "replace", "path": "entitlements", "value": wanted}])
+
+
+def restoring_body(entries: list[Any]) -> dict[str, Any]:
+    """Adds entries as the server once gave them."""
+    return _patch_op([{"op": "add", "path": "entitlements", "value": entries}])
+
+
+def _patch_op(operations: list[dict[str, Any]]) -> dict[str, Any]:
     return {"schemas": ["urn:ietf:params:scim:api:messages:2.0:PatchOp"], "Operations": operations}

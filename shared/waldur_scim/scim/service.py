@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Any
 from urllib.parse import urlsplit
 
 from waldur_scim.errors import ScimError
 from waldur_scim.http import Http, Network, Params, Reply, Service
-from waldur_scim.scim import resources
+from waldur_scim.scim import auth, resources
 from waldur_scim.scim.dialect import Dialect
 from waldur_scim.scim.health import DISCOVERY, Health
 from waldur_scim.scim.lookup import Lookup
@@ -15,52 +15,38 @@ from waldur_scim.scim.resources import Account, lower_keys, user_path
 from waldur_scim.settings import Settings
 
 SERVICE = Service(
-    "SCIM", ScimError, "SCIM_API_URL", "SCIM_API_KEY", 10, "application/scim+json", "SCIM_CA_BUNDLE"
+    "SCIM",
+    ScimError,
+    "SCIM_API_URL",
+    "SCIM_TIMEOUT_SECONDS",
+    "application/scim+json",
+    "SCIM_CA_BUNDLE",
 )
+
+_ABOUT_THE_OPERATIONS = ("invalidPath", "invalidFilter", "noTarget", "tooMany", "mutability")
 
 
 class ScimService:
-    def __init__(
-        self,
-        url: str,
-        key: str,
-        *,
-        base_path: str,
-        auth_scheme: str,
-        user_lookup: str,
-        use_etags: bool,
-        ca_bundle: str,
-        network: Network,
-    ) -> None:
-        def auth_header(key: str) -> dict[str, str]:
-            bearer = auth_scheme == "bearer"
-            return {"Authorization": f"Bearer {key}"} if bearer else {"X-API-Key": key}
-
+    def __init__(self, settings: Settings, network: Network) -> None:
+        url, base_path = settings.scim_url, settings.base_path
         has_path = base_path == "/" or urlsplit(url).path.lower().endswith(base_path.lower())
-        base_url = url if has_path else url + base_path
-        self.http = Http(SERVICE, base_url, key, auth_header, ca_bundle, network)
-        self.user_lookup = user_lookup
-        self.use_etags = use_etags
-        # Without `userName`, one server fails the PATCH and others cannot be checked.
+        self.http: Http = Http(
+            SERVICE,
+            url if has_path else url + base_path,
+            auth.credential(settings, network, lambda: self.http.allowance),
+            settings.scim_ca,
+            network,
+            settings.scim_timeout,
+        )
+        self.user_lookup = user_lookup = settings.user_lookup
+        self.use_etags = use_etags = settings.use_etags
+        self.remove_method = settings.remove_method
         attributes = "userName,active,entitlements" + (",meta" if use_etags else "")
         first_lookup = "filter" if user_lookup == "filter" else "path"
         self.dialect = Dialect({"attributes": attributes}, first_lookup)
         self._health = Health(self.http)
         self.lookup = Lookup(self.http, user_lookup, self.dialect, self._health)
         self._features: dict[str, Any] | None = None
-
-    @classmethod
-    def from_settings(cls, settings: Settings, network: Network) -> Self:
-        return cls(
-            settings.scim_url,
-            settings.scim_key,
-            base_path=settings.base_path,
-            auth_scheme=settings.auth_scheme,
-            user_lookup=settings.user_lookup,
-            use_etags=settings.use_etags,
-            ca_bundle=settings.scim_ca,
-            network=network,
-        )
 
     def ping(self) -> None:
         body = self.http.request("GET", DISCOVERY).json()
@@ -137,19 +123,35 @@ class ScimService:
             dialect.lists_entitlements = dialect.lists_entitlements or False
         return fresh
 
+    def read_whole(self, user_id: str) -> tuple[Account, list[Any]]:
+        """The account as it is now, and its entitlements with all that the server keeps on them."""
+        resource = self.dialect.projected(lambda params: self.resource(user_id, params))
+        return resources.account(resource), lower_keys(resource).get("entitlements") or []
+
+    def removal_advice(self) -> str:
+        """What to try after a removal was refused or ignored."""
+        if self.remove_method == "filter":
+            return "if no removal works on this service, set SCIM_REMOVE_METHOD=replace"
+        return "if no removal works with SCIM_REMOVE_METHOD=replace, set it to filter"
+
     def patch(self, account: Account, body: dict[str, Any]) -> Account | None:
         """The account as the reply shows it; None where the reply does not show it."""
-        headers = {}
+        dialect, headers = self.dialect, {}
         if self.use_etags and account.version and self.announced("etag").get("supported") is True:
             headers["If-Match"] = account.version
-        reply = self._patch(account.id, body, self.dialect.projection, headers)
+        params = dialect.projection if dialect.patch_takes_projection else None
+        try:
+            reply = self._patch(account.id, body, params, headers)
+        except ScimError as error:
+            reason = lower_keys(error.body).get("scimtype")
+            if params and error.status in (400, 422) and reason not in _ABOUT_THE_OPERATIONS:
+                dialect.patch_takes_projection = False
+            raise
         try:
             shown = resources.account(reply.json())
         except ScimError:
             return None
-        # A bare acknowledgement, with an id alone, must not read as "no entitlements".
-        is_user = shown.entitlements or (shown.user_name and self.dialect.patch_shows_entitlements)
-        return shown if is_user and shown.id == account.id else None
+        return shown if shown.id == account.id else None
 
     def send_patch(
         self,

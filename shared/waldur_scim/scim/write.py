@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 from waldur_scim.entitlements.plan import Goal, Plan
 from waldur_scim.errors import ScimError, SyncError, WritingHalted
-from waldur_scim.scim.resources import Account, patch_body
+from waldur_scim.scim.change import Change
+from waldur_scim.scim.resources import Account
 from waldur_scim.scim.service import ScimService
 
 _FRUITLESS_ATTEMPTS = 5
+# Fewer, because each is followed by seconds of waiting for it to show.
+_IGNORED_ATTEMPTS = 2
 _MAX_SET_ASIDE = 5
-# Refusals that a changed account, or a smaller PATCH, can explain.
-_WORTH_ANOTHER_LOOK = (400, 409, 412, 413, 422)
 
 
 class Written(NamedTuple):
@@ -30,7 +31,11 @@ class Written(NamedTuple):
 
 
 class Writer:
-    """Writes for one batch. `halt` says how the server destroyed values before, if it did."""
+    """Writes for one batch.
+
+    `halt` says how the server destroyed values on an add, if it did. While it is set, nothing is
+    added to an account that holds a value which we could not put back. Removals go ahead.
+    """
 
     def __init__(self, scim: ScimService, halt: str | None = None) -> None:
         self.scim, self.halt = scim, halt
@@ -61,127 +66,134 @@ class _Write:
     new_halt: str | None = None
     #: Values that the service will not change. They must not block the other changes.
     _set_aside: set[str] = field(default_factory=set)
+    #: An add was seen to replace this account's list, so the next must carry all of our values.
+    _add_replaces: bool = False
 
     def plan(self) -> Plan:
         return self.goal.plan(self.account.entitlements)
 
     def converge(self) -> None:
-        scim = self.writer.scim
-        if self.plan().add and self.account.entitlements and not scim.dialect.add_keeps_values:
+        dialect = self.writer.scim.dialect
+        if self.plan().add and self.account.entitlements and not dialect.add_keeps_values:
             # Some servers' `add` replaces the list. Until this one is known not to, such writes
             # go one at a time, never from a scan's view, so that one user at most pays.
-            with scim.dialect.unproven_add:
-                if not scim.dialect.add_keeps_values:
-                    if not self.account.certain:
-                        self.account = scim.read(self.account)
-                    self._attempt_until_done()
+            with dialect.unproven_add:
+                if not dialect.add_keeps_values:
+                    self._attempt_until_done(read_first=not self.account.certain)
                     return
-        self._attempt_until_done()
+        self._attempt_until_done(read_first=False)
 
-    def _attempt_until_done(self) -> None:
+    def _attempt_until_done(self, *, read_first: bool) -> None:
+        if read_first or (self.writer.halt and self.plan().add):
+            self.account = self.writer.scim.read(self.account)
         errors: list[ScimError] = []
         while len(errors) < _MAX_SET_ASIDE and (stuck := self._attempt_until_stuck()):
             piece, error = stuck
             self._set_aside |= {*piece.add, *piece.remove}
             errors.append(error)
-        if errors and self.plan().size:
+        left = self.plan()
+        # Access that remains matters more than any other news.
+        if errors and left.remove:
             raise errors[0]
+        if self.new_halt or (left.add and self._adding_is_halted()):
+            raise WritingHalted(f"adding is halted until `waldur-scim resume`: {self.writer.halt}")
+        if self.foreign_lost:
+            raise ScimError(f"values of other systems vanished: {', '.join(self.foreign_lost)}")
+        if errors and left.add:
+            raise errors[0]
+
+    def _adding_is_halted(self) -> bool:
+        if not self.writer.halt:
+            return False
+        return not self.goal.assessment.expected.keys() >= set(self.account.entitlements)
 
     def _to_do(self) -> Plan:
         add, remove = (
             {value: why for value, why in changes.items() if value not in self._set_aside}
             for changes in self.plan()
         )
-        return Plan(add, remove)
+        return Plan({} if self._adding_is_halted() else add, remove)
 
     def _attempt_until_stuck(self) -> tuple[Plan, ScimError] | None:
         """The changes that the service refuses or ignores, if it comes to that."""
-        scim, http = self.writer.scim, self.writer.scim.http
-        limit, fruitless, smallest = scim.dialect.max_changes, 0, self._to_do().size
+        http, dialect = self.writer.scim.http, self.writer.scim.dialect
+        limit, fruitless, ignored, smallest = dialect.max_changes, 0, 0, self.plan().size
         give_up_at = http.clock.now() + http.allowance.patience
         while (plan := self._to_do()).size:
-            if halt := self.writer.halt:
-                raise WritingHalted(f"writing is halted until `waldur-scim resume`: {halt}")
-            before, piece = self.account, plan.first(min(limit, scim.dialect.max_changes))
+            before, piece = self.account, plan.first(min(limit, dialect.max_changes))
+            known = (dialect.patch_takes_projection, self._add_replaces)
             refusal = self._attempt(piece)
-            left = self._to_do()
-            if left.size < smallest or not left.size:
-                smallest = left.size
+            if self.plan().size < smallest or not self._to_do().size:
+                smallest = self.plan().size
                 continue
+            # The next attempt will be made in another way.
+            learnt = known != (dialect.patch_takes_projection, self._add_replaces)
             same = set(before.entitlements) == set(self.account.entitlements)
             if refusal and refusal.status in (400, 413, 422) and same:
-                if piece.size == 1:
-                    return piece, refusal
+                if piece.size == 1 and not learnt:
+                    return piece, self._with_advice(refusal, piece)
                 limit = (piece.size + 1) // 2
                 continue
-            fruitless += 1
-            if fruitless == _FRUITLESS_ATTEMPTS or http.clock.now() >= give_up_at:
+            if learnt:
+                continue
+            fruitless, ignored = fruitless + 1, ignored + (same and not refusal)
+            is_last = fruitless == _FRUITLESS_ATTEMPTS or ignored == _IGNORED_ATTEMPTS
+            if is_last or http.clock.now() >= give_up_at:
                 if refusal:
                     raise refusal
-                return piece, _no_effect(left)
-            if refusal or same:
+                return piece, self._with_advice(_no_effect(self._to_do()), piece)
+            if refusal:
                 http.wait(http.clock.backoff(fruitless))
         return None
 
+    def _with_advice(self, error: ScimError, piece: Plan) -> ScimError:
+        if not piece.remove:
+            return error
+        message = f"{error}; {self.writer.scim.removal_advice()}"
+        return ScimError(message, status=error.status, body=error.body)
+
     def _attempt(self, piece: Plan) -> ScimError | None:
         """One PATCH, then a look at the account. Returns a refusal that may not be final."""
-        scim, before = self.writer.scim, self.account
-        kept = set(before.entitlements) - piece.remove.keys()
-        clear = self.goal.rules.owns_everything and not kept and not self.goal.assessment.expected
+        scim, expected = self.writer.scim, self.goal.assessment.expected
+        stays = set(self.account.entitlements) - piece.remove.keys()
+        clear = self.goal.rules.owns_everything and not stays and not expected
+        add = sorted(expected) if self._add_replaces and piece.add else list(piece.add)
+        by_replace = scim.remove_method == "replace"
+        change = Change(scim, self.account, piece.remove, add, by_replace, clear)
         self.announce(piece)
-        self.unseen = True
-        shown, refusal = None, None
         try:
-            shown = scim.patch(before, patch_body(remove=piece.remove, add=piece.add, clear=clear))
-        except ScimError as error:
-            self.uncertain |= error.transient and error.status != 429
-            if error.status == 429 or not (error.transient or error.status in _WORTH_ANOTHER_LOOK):
-                raise
-            refusal = error
-        self.account = self._verified(shown, piece, kept)
-        self.unseen = False
+            self.account = change.make()
+        except BaseException:
+            self.unseen = change.sent
+            raise
+        finally:
+            self.uncertain |= change.may_still_land
+        if change.sent:
+            self._learn_from(change)
+        return change.refusal
 
-        now_held = set(self.account.entitlements)
-        if not (before.certain or before.entitlements) and now_held - piece.add.keys():
-            scim.dialect.lists_entitlements = scim.dialect.lists_entitlements or False
-        added = piece.add.keys() & now_held
-        if before.certain and (added or piece.remove.keys() - now_held):
-            self._check_losses(piece, kept - now_held)
-        if added and kept and kept <= now_held and not refusal:
-            scim.dialect.add_keeps_values = True
-        return refusal
-
-    def _verified(self, shown: Account | None, piece: Plan, kept: set[str]) -> Account:
-        """The reply if it shows the intended result, or else the account read again."""
-        if shown:
-            held = set(shown.entitlements)
-            if kept | piece.add.keys() <= held and held.isdisjoint(piece.remove):
-                return shown
-        fresh = self.writer.scim.read(self.account._replace(certain=True))
-        if shown and fresh.entitlements and not shown.entitlements:
-            self.writer.scim.dialect.patch_shows_entitlements = False
-        return fresh
-
-    def _check_losses(self, piece: Plan, lost: set[str]) -> None:
-        scim = self.writer.scim
-        # On a server that ignores case, removing one spelling removes all; ours are added again.
-        lost_spellings = {value.casefold() for value in piece.remove}
-        lost = {value for value in lost if value.casefold() not in lost_spellings}
-        if not lost:
+    def _learn_from(self, change: Change) -> None:
+        dialect, before = self.writer.scim.dialect, change.before
+        held, add = set(self.account.entitlements), set(change.add)
+        if not (before.certain or before.entitlements) and held - add:
+            dialect.lists_entitlements = dialect.lists_entitlements or False
+        added, lost = add & held, change.lost(self.account)
+        # A `replace` carries the kept values, so it shows nothing about `add`.
+        by_add = not (change.remove and change.by_replace)
+        if by_add and added and change.kept and change.kept <= held and not change.refusal:
+            dialect.add_keeps_values = True
+        if not lost or not (added or set(change.remove) - held):
             return
-        foreign = sorted(value for value in lost if not self.goal.owns(value))
-        self.foreign_lost += foreign
-        only_ours_left = set(self.account.entitlements) <= piece.add.keys()
-        if piece.add and only_ours_left and not scim.dialect.add_keeps_values:
-            name = self.account.user_name or self.account.id
-            cause = f"the SCIM service replaced the entitlements of {name} on an add"
-            self.writer.halt = self.new_halt = f"{cause}; lost: {', '.join(sorted(lost))}"
-            raise WritingHalted(self.new_halt)
-        if len(piece.remove) > 1:
+        self.foreign_lost += sorted(value for value in lost if not self.goal.owns(value))
+        if by_add and added and held <= add and not dialect.add_keeps_values:
+            self._add_replaces = True
+            if not self.writer.halt:
+                name = self.account.user_name or self.account.id
+                cause = f"the SCIM service replaced the entitlements of {name} on an add"
+                self.writer.halt = self.new_halt = f"{cause}; lost: {', '.join(sorted(lost))}"
+        elif len(change.remove) > 1:
             # Some servers remove the wrong entries when given several at once.
-            scim.dialect.max_changes = 1
-        if foreign:
-            raise ScimError(f"values of other systems vanished: {', '.join(foreign)}")
+            dialect.max_changes = 1
 
 
 def _no_effect(left: Plan) -> ScimError:

@@ -83,9 +83,13 @@ class Runtime:
             for client in self._clients[1:] if self._clients else ():
                 client.http.close()
             waldur = WaldurClient(
-                settings.waldur_url, settings.waldur_token, settings.waldur_ca, self.network
+                settings.waldur_url,
+                settings.waldur_token,
+                settings.waldur_ca,
+                self.network,
+                settings.waldur_timeout,
             )
-            scim = ScimService.from_settings(settings, self.network)
+            scim = ScimService(settings, self.network)
             self._clients = settings, waldur, scim
         return self._clients[1:]
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, TypeVar
 
+from waldur_scim.credentials import Credential
 from waldur_scim.entitlements.facts import Offering, OfferingUser, Resource, User
 from waldur_scim.errors import TooManyRows, WaldurError
 from waldur_scim.http import Http, Network, Params, Service
@@ -16,8 +17,7 @@ SERVICE = Service(
     "Waldur",
     WaldurError,
     "WALDUR_API_URL",
-    "WALDUR_API_TOKEN",
-    30,
+    "WALDUR_TIMEOUT_SECONDS",
     "application/json",
     "WALDUR_CA_BUNDLE",
     secret_keys=("token", "secret_options"),
@@ -44,9 +44,12 @@ def _auth_header(token: str) -> dict[str, str]:
 
 
 class WaldurClient:
-    def __init__(self, url: str, token: str, ca_bundle: str, network: Network) -> None:
+    def __init__(
+        self, url: str, token: str, ca_bundle: str, network: Network, timeout: float = 30
+    ) -> None:
         base_url = url[:-4] if url.lower().endswith("/api") and url.count("/") > 2 else url
-        self.http = Http(SERVICE, f"{base_url}/api", token, _auth_header, ca_bundle, network)
+        credential = Credential("WALDUR_API_TOKEN", token, _auth_header, network.reload_secret)
+        self.http = Http(SERVICE, f"{base_url}/api", credential, ca_bundle, network, timeout)
         self._rights_checked_at = -math.inf
         self._takes_offering_lists = True
         self._has_states = False

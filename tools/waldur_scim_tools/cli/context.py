@@ -20,6 +20,7 @@ from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.services import Services
 from waldur_scim.text import as_uuid
 from waldur_scim_tools.cli import terminal
+from waldur_scim_tools.cli.aws_environment import check_aws_environment, describe_aws_error
 from waldur_scim_tools.cli.terminal import Json
 from waldur_scim_tools.stack import Stack
 
@@ -54,6 +55,7 @@ class Context:
 
     @functools.cached_property
     def stack(self) -> Stack:
+        check_aws_environment()
         return Stack(str(self.stack_name))
 
     @functools.cached_property
@@ -94,7 +96,7 @@ def command(stack_name: str | None, as_json: bool) -> Iterator[Context]:
         yield context
     except (SyncError, aws.BotoCoreError, aws.ClientError, PynamoDBException) as error:
         context.watcher.stop()
-        message = str(error) if isinstance(error, SyncError) else f"AWS: {error}"
+        message = str(error) if isinstance(error, SyncError) else describe_aws_error(error)
         if hint := _SETUP_HINTS.get(type(error)):
             message = f"{message.rstrip('.')}; {hint}"
         terminal.complain(message)

@@ -1,6 +1,9 @@
 """`waldur-scim doctor`."""
 
 from collections.abc import Iterator
+from typing import Annotated
+
+import typer
 
 from waldur_scim.errors import SyncError
 from waldur_scim_tools.cli.checks.check import FAIL, OK, SKIP, WARN, Check
@@ -10,14 +13,19 @@ from waldur_scim_tools.cli.checks.settings import check_settings
 from waldur_scim_tools.cli.checks.state import check_state
 from waldur_scim_tools.cli.checks.waldur import check_waldur
 from waldur_scim_tools.cli.checks.webhook import check_webhook
+from waldur_scim_tools.cli.checks.write_test import check_writing
 from waldur_scim_tools.cli.context import AsJson, Exit, MaybeStack, command
 from waldur_scim_tools.cli.terminal import Json, count, line, prose
 
 _MARKS = {OK: "green", WARN: "yellow", FAIL: "bold red", SKIP: "dim"}
+WriteTest = Annotated[
+    str | None,
+    typer.Option(metavar="USER", help="Add two harmless values to this user, and remove them."),
+]
 
 
-def doctor(stack: MaybeStack = None, as_json: AsJson = False) -> None:
-    """Check the settings, Waldur, the SCIM service and the stack. Writes nothing."""
+def doctor(stack: MaybeStack = None, write_test: WriteTest = None, as_json: AsJson = False) -> None:
+    """Check the settings, Waldur, the SCIM service and the stack. Only --write-test writes."""
     with command(stack, as_json) as context:
         found = list(check_settings(context.runtime.source(False), in_stack=bool(stack)))
         misconfigured, enabled = _any_failed(found), False
@@ -27,6 +35,8 @@ def doctor(stack: MaybeStack = None, as_json: AsJson = False) -> None:
                 found += _guarded("Waldur", check_waldur(session))
                 waldur_works = not _any_failed([c for c in found if c.name in _WALDUR_ACCESS])
                 found += _guarded("SCIM", check_scim(session, waldur_works))
+                if write_test is not None:
+                    found += _guarded("write test", check_writing(session.scim, write_test))
                 if stack and waldur_works:
                     found += _guarded("webhook", check_webhook(context, session))
         if stack:

@@ -1,10 +1,16 @@
 """Checks the SCIM service and its key."""
 
+from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 
-from waldur_scim.errors import ScimError
+from waldur_scim.entitlements import urn
+from waldur_scim.errors import ScimError, TokenError
 from waldur_scim.scim import resources
+from waldur_scim.scim.listing import list_accounts
+from waldur_scim.scim.service import ScimService
 from waldur_scim.sync.services import Services
+from waldur_scim.text import excerpt
 from waldur_scim.waldur.client import USERS
 from waldur_scim.waldur.paging import read_page
 from waldur_scim_tools.cli.checks.check import FAIL, OK, SKIP, WARN, Check
@@ -22,7 +28,20 @@ def check_scim(session: Services, waldur_works: bool) -> Iterator[Check]:
         service.ping()
         discovered = True
         yield Check("SCIM ping", OK, f"reachable at {session.settings.scim_url}")
+        if service.announced("patch").get("supported") is False:
+            fix = (
+                "no setting helps; if `doctor --write-test USER` passes, the announcement is wrong"
+            )
+            yield Check("SCIM PATCH", FAIL, "the service says that it does not support PATCH", fix)
     except ScimError as error:
+        # The fault of a proxy or of the token service, whose message has the advice.
+        if (
+            isinstance(error, TokenError)
+            or error.status == 407
+            or (error.transient and error.stops_run)
+        ):
+            yield Check("SCIM ping", FAIL, str(error))
+            return
         if error.status in (401, 403):
             yield Check("SCIM key", FAIL, str(error), _KEY_FIX)
             return
@@ -37,7 +56,7 @@ def _scim_users(session: Services, discovered: bool, waldur_works: bool) -> Iter
     service, listed = session.scim, True
     try:
         page = resources.list_page(service.http.request("GET", "/Users", {"count": _SAMPLE}).json())
-        names = [resources.identity(user).user_name for user in page.resources[:_SAMPLE]]
+        names = [account.user_name for account, _ in resources.users_in(page)][:_SAMPLE]
         if not discovered:
             yield Check("SCIM ping", OK, "reachable, though it has no ServiceProviderConfig")
         yield Check("SCIM key", OK, "it may list users")
@@ -56,6 +75,7 @@ def _scim_users(session: Services, discovered: bool, waldur_works: bool) -> Iter
             names = [row["username"] for row in rows[:_SAMPLE]]
     names = [name for name in names if name]
     yield _lookup(session, names, listed)
+    yield from _namespace(_sample_values(service, names, listed), session.settings.namespace)
     if listed and names and waldur_works and not any(map(session.waldur.uuid_of, names)):
         detail = f"none of {count(len(names), 'SCIM user')} tried has a Waldur username"
         yield Check("usernames", WARN, detail, "make each SCIM userName the Waldur username")
@@ -73,3 +93,30 @@ def _lookup(session: Services, names: list[str], known_to_exist: bool) -> Check:
         return Check("SCIM lookup", SKIP, "there is no user to try it on")
     detail = f"{mode} finds none of {count(len(names), 'user')} tried"
     return Check("SCIM lookup", FAIL if known_to_exist else WARN, detail, fix)
+
+
+def _sample_values(service: ScimService, names: list[str], listed: bool) -> list[str]:
+    """The values on the list's first page, or else those of the named users."""
+    accounts = list_accounts(service, max_users=0).accounts if listed else []
+    if not any(account.entitlements for account in accounts):
+        # The lookup check has reported whatever fails here.
+        with suppress(ScimError):
+            accounts = list(filter(None, map(service.find, names)))
+    return [value for account in accounts for value in account.entitlements]
+
+
+def _namespace(values: list[str], ours: str) -> Iterator[Check]:
+    ssh_values = [value for value in values if urn.host_and_login(value)]
+    others = Counter(
+        value[: value.lower().index(":res:")]
+        for value in ssh_values
+        if not urn.in_namespace(value, ours)
+    )
+    sampled = count(len(ssh_values), "sampled SSH value")
+    if 2 * others.total() > len(ssh_values):
+        [(usual, times)] = others.most_common(1)
+        detail = f"{excerpt(usual, 80)}, not {ours}, is the namespace of {times} of {sampled}"
+        fix = "if the login nodes read those, set SCIM_URN_NAMESPACE to it; else ignore this"
+        yield Check("namespace", WARN, detail, fix)
+    elif ssh_values:
+        yield Check("namespace", OK, f"ours on {len(ssh_values) - others.total()} of {sampled}")
