@@ -5,6 +5,7 @@ import pytest
 from tests.support import faulty_scim as faulty
 from tests.support.faulty_scim import answering, is_discovery, is_listing, rewriting, without
 from tests.support.harness import nonzero, patches
+from waldur_scim.sync.runs.everybody import ORPHANS_UNSEEN
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh
 
 BOTH_ID_MODES = pytest.mark.parametrize("opaque", [False, True], ids=["names", "opaque"])
@@ -30,7 +31,11 @@ def assert_full_sync_is_right(centre, sync):
 
 
 def one_by_one(cause):
-    return [f"The SCIM user list {cause}, so users were read one by one"]
+    partial = cause != "leaves entitlements out"
+    return [
+        f"The SCIM user list {cause}, so users were read one by one",
+        *[ORPHANS_UNSEEN] * partial,
+    ]
 
 
 @BOTH_ID_MODES

@@ -34,6 +34,8 @@ def connection() -> Connection:
 class Item(Model):
     format = NumberAttribute(default=FORMAT)
     data: Any = JSONAttribute(null=True)
+    #: Fields that the first release would refuse in `data`, so that it can still read the item.
+    added: Any = JSONAttribute(null=True)
     #: DynamoDB's time to live, in Unix seconds.
     expires_at = NumberAttribute(null=True)
 

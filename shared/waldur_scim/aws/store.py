@@ -22,13 +22,21 @@ _BLOB_BYTES = 350_000
 # With its audit entries, this many users stay well inside a transaction's 100 actions.
 _USERS_PER_TRANSACTION = 20
 _ITEMS_PER_BATCH = 25
+_ADDED_FIELDS = ("account_ids",)
 _CONDITION_FAILED = "ConditionalCheckFailedException"
 
 
 def _data(item: Item) -> dict[str, Any]:
     if item.format > FORMAT:
         raise SyncError(f"the tables hold format {item.format}, written by a later release")
-    return dict(item.data or {})
+    return {**(item.data or {}), **(item.added or {})}
+
+
+def _attributes(data: Data) -> dict[str, Any]:
+    return {
+        "data": {name: value for name, value in data.items() if name not in _ADDED_FIELDS},
+        "added": {name: data[name] for name in _ADDED_FIELDS if name in data} or None,
+    }
 
 
 def _record(item: UserItem) -> UserRecord:
@@ -43,7 +51,8 @@ def _user_item(record: UserRecord, **attributes: Any) -> UserItem:
         attributes |= {"due": DUE, "due_at": due_at}
     elif read_at is not None:
         attributes |= {"due": READ, "due_at": read_at}
-    return UserItem(data.pop("user"), data=data, **attributes)
+    user = data.pop("user")
+    return UserItem(user, **_attributes(data), **attributes)
 
 
 def _was_contended(error: BaseException) -> bool:
@@ -93,7 +102,7 @@ class DynamoStore:
     def _save_leased(self, records: Sequence[UserRecord], owner: str) -> None:
         with TransactWrite(connection=connection()) as transaction:
             for item in map(_user_item, records):
-                actions = [UserItem.data.set(item.data)]
+                actions = [UserItem.data.set(item.data), UserItem.added.set(item.added)]
                 if item.due == DUE:
                     actions += [UserItem.due.set(DUE), UserItem.due_at.set(item.due_at)]
                 transaction.update(item, actions, condition=UserItem.lease_owner == owner)
@@ -196,7 +205,7 @@ class DynamoStore:
 
 
 def _document_item(kind: str, key: str, data: Data, keep: float | None) -> RunItem:
-    return RunItem(kind, key, data=data, expires_at=None if keep is None else int(keep))
+    return RunItem(kind, key, **_attributes(data), expires_at=None if keep is None else int(keep))
 
 
 def _write_in_batches(

@@ -49,13 +49,20 @@ class Goal(NamedTuple):
             or urn.in_namespace(value, self.rules.namespace)
         )
 
+    def tangled(self, held: Iterable[str]) -> list[str]:
+        """Values that join one of ours to other text. Removing one could destroy another's."""
+        return [value for value in held if urn.is_tangled(value, self.rules.namespace)]
+
     def plan(self, held: Iterable[str]) -> Plan:
         expected, held = self.assessment.expected, set(held)
+        tangled = self.tangled(held)
+        # A server that joins values would join each new one too, and never show it as held.
+        missing = [] if tangled else sorted(expected.keys() - held)
         return Plan(
-            add={value: expected[value] for value in sorted(expected.keys() - held)},
+            add={value: expected[value] for value in missing},
             remove={
                 value: why_not(value, self.assessment, self.rules)
-                for value in sorted(held - expected.keys())
+                for value in sorted(held.difference(expected, tangled))
                 if self.owns(value) and value not in self.spared and value in self.removable
             },
         )

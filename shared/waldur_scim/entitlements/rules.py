@@ -52,6 +52,10 @@ class Assessment(NamedTuple):
         unknown = Offering("", "")
         return cls(tuple(Verdict(unknown, (value,), None, why) for value, why in expected.items()))
 
+    @classmethod
+    def refusing(cls, reason: str) -> Self:
+        return cls((), Condition.USER, reason)
+
     @property
     def expected(self) -> dict[str, str]:
         """Each value that the user should hold, with the reason."""

@@ -1,5 +1,6 @@
 """The form of an SSH entitlement, and which text may go into one."""
 
+import functools
 import re
 
 _HOST = re.compile(r"[a-z0-9_][a-z0-9._-]{0,252}")
@@ -23,6 +24,19 @@ def in_namespace(value: str, namespace: str) -> bool:
     # SCIM compares entitlements ignoring case, so a login node may honour any spelling.
     value, prefix = value.lower(), f"{namespace.lower()}:res:"
     return value.startswith(prefix) and value[len(prefix) :].endswith(":act:ssh")
+
+
+def is_tangled(value: str, namespace: str) -> bool:
+    """Whether the value contains one of ours without being exactly one, as `ours,theirs` does."""
+    match = _ours_within(namespace).search(value)
+    return match is not None and match[0] != value
+
+
+@functools.cache
+def _ours_within(namespace: str) -> re.Pattern[str]:
+    return re.compile(
+        rf"(?<![\w:.-]){re.escape(namespace)}:res:.*?:act:ssh(?![\w:.-])", re.I | re.S
+    )
 
 
 def host_and_login(value: str) -> tuple[str, str] | None:

@@ -1,32 +1,96 @@
 """The questions that pairing asks of both services, and their answers by direct request."""
 
+import functools
+import threading
+from collections.abc import Collection
 from typing import Protocol
 
+from waldur_scim.errors import ScimError
+from waldur_scim.scim.identity import choose
+from waldur_scim.scim.listing import Listing, list_accounts
 from waldur_scim.scim.resources import Account
 from waldur_scim.sync.services import Services
+from waldur_scim.sync.state import account_ids
 from waldur_scim.waldur.direct import Answer, DirectReader
+
+#: Past this many accounts, a leaver whom a search misses is left for the next full run.
+MOST_ACCOUNTS_LISTED = 10_000
 
 
 class Lookups(Protocol):
-    def account(self, name: str, *, granting: bool) -> Account | None:
+    def search(self, name: str, *, granting: bool) -> Account | None:
         """`granting` says that the account is about to get its first values from us."""
+
+    def by_id(self, account_id: str) -> Account | None: ...
+
+    def in_list(self, name: str) -> Account | None:
+        """The name's account, where a search has missed it."""
+
+    def with_name_as_id(self, name: str, *, worth_a_request: bool) -> Account | None:
+        """The account whose id is the name, whoever it belongs to."""
+
+    def ids_are_made_up(self) -> bool: ...
 
     def holder(self, name: str) -> str | None:
         """The UUID of the Waldur user with exactly this name."""
+
+    def namesakes(self, name: str) -> Collection[str]:
+        """The UUIDs of the Waldur users with this name in any letter case."""
 
     def facts(self, uuid: str) -> Answer: ...
 
 
 class DirectLookups:
-    def __init__(self, services: Services, *, writing: bool) -> None:
-        self._services, self._writing = services, writing
+    """Serves one batch or survey, whose users share the list of accounts if any needs it."""
 
-    def account(self, name: str, *, granting: bool) -> Account | None:
+    def __init__(self, services: Services, *, writing: bool) -> None:
+        self._services, self._scim, self._writing = services, services.scim, writing
+        self._list = functools.cache(
+            lambda: list_accounts(services.scim, max_users=MOST_ACCOUNTS_LISTED)
+        )
+        self._listing_lock = threading.Lock()
+
+    def search(self, name: str, *, granting: bool) -> Account | None:
         # The reply to the PATCH will show whatever a search result left out.
-        return self._services.scim.find(name, granting=granting and self._writing)
+        return self._scim.find(name, granting=granting and self._writing)
+
+    def by_id(self, account_id: str) -> Account | None:
+        try:
+            return self._scim.by_id(account_id)
+        except ScimError as error:
+            # Some servers answer so for an id that is gone. Only a whole list can prove that.
+            if error.status in (400, 500) and not error.stops_run:
+                listing = self._listing()
+                if listing.complete and all(a.id != account_id for a in listing.accounts):
+                    return None
+            raise
+
+    def in_list(self, name: str) -> Account | None:
+        alike = [account for account in self._listing().accounts if account.is_named(name)]
+        listed = choose(name, alike, self._scim.user_lookup, ids_are_made_up=True)
+        return self._scim.read(listed) if listed else None
+
+    def with_name_as_id(self, name: str, *, worth_a_request: bool) -> Account | None:
+        try:
+            return self._scim.by_id(name) if worth_a_request else None
+        except ScimError as error:
+            # Servers with opaque ids may call a name a malformed id.
+            if error.status == 400:
+                return None
+            raise
+
+    def ids_are_made_up(self) -> bool:
+        return account_ids.are_made_up(self._services.runtime.store)
 
     def holder(self, name: str) -> str | None:
         return self._services.waldur.uuid_of(name)
 
+    def namesakes(self, name: str) -> Collection[str]:
+        return [uuid for uuid, _ in self._services.waldur.users_named(name)]
+
     def facts(self, uuid: str) -> Answer:
         return DirectReader(self._services.waldur, self._services.rules).read_settled([uuid])[uuid]
+
+    def _listing(self) -> Listing:
+        with self._listing_lock:
+            return self._list()

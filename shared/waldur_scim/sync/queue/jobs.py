@@ -47,6 +47,8 @@ class JobEntry:
     #: A name to clean up that our records may not have.
     former_name: str | None = None
     grant: ScannedGrant | None = None
+    #: The ids of the accounts that a run saw to differ, by name. A search may not find them.
+    account_ids: dict[str, str] = field(default_factory=dict)
 
     def to_stored(self) -> dict[str, Any]:
         return {
@@ -55,6 +57,7 @@ class JobEntry:
             "held": self.removals is Removals.HELD,
             "former_name": self.former_name,
             "grant": self.grant and vars(self.grant),
+            **({"account_ids": self.account_ids} if self.account_ids else {}),
         }
 
     @classmethod

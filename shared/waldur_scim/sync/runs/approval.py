@@ -21,7 +21,13 @@ def approve(runtime: Runtime, run_id: str, person: str) -> str:
     approved = _decide(runtime, run_id, HoldStatus.APPROVED, person)
     run = progress.new_run(runtime, APPROVAL, f"{person} approved run {run_id}")
     entries = [
-        JobEntry(hold.user, Removals.LISTED, list(hold.removals), former_name=hold.username)
+        JobEntry(
+            hold.user,
+            Removals.LISTED,
+            list(hold.removals),
+            hold.username,
+            account_ids=hold.account_ids,
+        )
         for hold in approved
     ]
     queue_job(runtime, settings, run, Job(entries, APPROVAL, run.id))

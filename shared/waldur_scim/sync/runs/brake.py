@@ -35,12 +35,12 @@ def _losses(store: Store, survey: Survey) -> Losses:
 
 def apply_brake(runtime: Runtime, settings: Settings, run: Run, survey: Survey) -> set[str]:
     """Stores the holds that this run calls for, drops those it disproves, and gives the held."""
-    store, now, differences = runtime.store, runtime.clock.now(), survey.differences
+    store, now = runtime.store, runtime.clock.now()
     held = set() if run.allow_mass_removal else to_hold(store, settings, survey)
     new = [
-        Hold(user, differences[user].username, run.id, now, differences[user].remove)
-        for user in sorted(held)
-        if not _waits_already(survey, user)
+        Hold(found.user, found.username, run.id, now, found.remove, account_ids=found.account_ids)
+        for found in map(survey.differences.__getitem__, sorted(held))
+        if not _waits_already(survey, found.user)
     ]
     (holds.put_from_full_run if survey.everybody else holds.put)(store, new)
     if new:

@@ -1,41 +1,31 @@
 """Surveys everybody by reading both sides in bulk and comparing in memory."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from waldur_scim.entitlements import urn
 from waldur_scim.entitlements.facts import Facts
-from waldur_scim.entitlements.rules import assess
-from waldur_scim.errors import SyncError, TooManyRows
+from waldur_scim.entitlements.rules import Rules, assess
+from waldur_scim.errors import TooManyRows
 from waldur_scim.journal import Journal
 from waldur_scim.parallel import in_parallel
 from waldur_scim.scim.listing import list_accounts
 from waldur_scim.scim.resources import Account
 from waldur_scim.sync.accounts.listed import ListedAccounts
+from waldur_scim.sync.accounts.scanned import ScannedLookups
 from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
 from waldur_scim.sync.runs.fingerprint import fingerprint
 from waldur_scim.sync.runs.survey import GRANT_LIFETIME, Difference, Survey, compare
 from waldur_scim.sync.services import Services
 from waldur_scim.sync.state import holds
-from waldur_scim.sync.state.users import UserRecord, known_names
+from waldur_scim.sync.state.users import KnownName, UserRecord, known_names
 from waldur_scim.waldur.changes import changed_users, deleted_users
 from waldur_scim.waldur.direct import ssh_offerings
 from waldur_scim.waldur.scan import Scan
 
-
-class _ScannedLookups:
-    def __init__(self, scan: Scan, listed: ListedAccounts) -> None:
-        self._scan, self._listed = scan, listed
-        self.uuids = {name: uuid for uuid, name in scan.usernames.items() if name}
-
-    def account(self, name: str, *, granting: bool) -> Account | None:
-        return self._listed.account(name)
-
-    def holder(self, name: str) -> str | None:
-        return self.uuids.get(name)
-
-    def facts(self, uuid: str) -> Facts | SyncError | None:
-        return self._scan.facts(uuid) if uuid in self._scan.usernames else None
+ORPHANS_UNSEEN = (
+    "Orphans could not be looked for: the SCIM user list does not show what every account holds"
+)
 
 
 def survey_everybody(
@@ -50,48 +40,63 @@ def survey_everybody(
     ]
     threads = min(2, services.threads)
     scan, listing = in_parallel(lambda read: read(), readers, threads)
-    listed = ListedAccounts(services, listing, journal)
-    lookups = _ScannedLookups(scan, listed)
+    uuids = {name: uuid for uuid, name in scan.usernames.items() if name}
+    listed = ListedAccounts(services, listing, journal, uuids)
+    lookups = ScannedLookups(scan, listed, uuids)
 
     def is_entitled(name: str) -> bool:
-        facts = scan.facts(lookups.uuids[name])
+        facts = scan.facts(uuids[name])
         return isinstance(facts, Facts) and bool(assess(facts, rules, started_at).expected)
 
-    listed.resolve(lookups.uuids, is_entitled)
-    strays = [a for a in listed.unclaimed() if any(map(urn.host_and_login, a.entitlements))]
+    listed.resolve(uuids, is_entitled)
+    unclaimed, saw_every_account = listed.unclaimed()
+    strays = [a for a in unclaimed if any(_is_ssh(value, rules) for value in a.entitlements)]
     deleted = deleted_users(services.waldur, since)
-    records = _records_if_needed(services, listed, strays)
-    absent = sorted((records.keys() | deleted.keys()) - scan.usernames.keys())
+    records = _records_if_needed(services, listed, bool(strays) or not saw_every_account)
     listed.resolve_former(
-        [*deleted.values(), *(name for r in records.values() for name in known_names(r))]
+        [*deleted.values(), *(name for r in records.values() for name in known_names(r))],
+        [
+            i
+            for r in records.values()
+            for name, i in r.account_ids.items()
+            if name not in uuids or not listed.whole
+        ],
     )
 
     survey = Survey(started_at, everybody=True, complete=scan.complete)
     survey.fingerprint = fingerprint(services, scan.offerings)
     survey.holds, survey.due_times = holds.read_all(runtime.store), runtime.store.due_times()
-    accounted_for: set[str] = set()
+    survey.ids_are_made_up = listed.ids_are_made_up
+    unexplained = {account.id: account for account in strays}
+    absent = sorted((records.keys() | deleted.keys()) - scan.usernames.keys())
     for user in [*scan.usernames, *absent]:
         known = known_names(records.get(user), deleted.get(user))
         if is_orphan(user) or not (known or user in scan.usernames):
             continue
-        accounted_for.update(name.casefold() for name in known)
         difference = compare(services, user, lookups.facts(user), known, lookups)
         difference.username = difference.username or scan.usernames.get(user, "")
         difference.former_name = deleted.get(user)
         survey.add(difference)
+        for account_id in difference.account_ids.values():
+            unexplained.pop(account_id, None)
 
-    survey.orphans = _orphans(services, strays, accounted_for, lookups)
+    survey.orphans = _orphans(services, unexplained.values(), lookups)
     for orphan in survey.orphans:
         # A held orphan is one whose removal somebody asked for earlier.
         if remove_orphans or orphan.user in survey.holds:
             survey.add(orphan)
-    _add_warnings(survey, scan, listed)
+    _add_warnings(survey, scan, listed, saw_every_account)
     _drop_outdated_grants(services, survey, scan)
     return survey
 
 
+def _is_ssh(value: str, rules: Rules) -> bool:
+    """In any namespace, because ours may have changed."""
+    return bool(urn.host_and_login(value)) or urn.is_tangled(value, rules.namespace)
+
+
 def _records_if_needed(
-    services: Services, listed: ListedAccounts, strays: list[Account]
+    services: Services, listed: ListedAccounts, may_have_strays: bool
 ) -> Mapping[str, UserRecord]:
     """Records matter only for values under a former name or a former namespace."""
     namespace = services.rules.namespace
@@ -99,32 +104,34 @@ def _records_if_needed(
         urn.host_and_login(value) and not urn.in_namespace(value, namespace)
         for value in listed.values()
     )
-    needed = strays or not listed.whole or any(foreign_ssh)
+    needed = may_have_strays or any(foreign_ssh)
     return services.runtime.store.records() if needed else {}
 
 
 def _orphans(
-    services: Services, strays: list[Account], accounted_for: set[str], lookups: _ScannedLookups
+    services: Services, accounts: Iterable[Account], lookups: ScannedLookups
 ) -> list[Difference]:
-    if not strays:
-        return []
-    known = accounted_for | {name.casefold() for name in lookups.uuids}
     orphans = []
-    for account in strays:
+    for account in accounts:
         name = account.user_name or account.id
-        ours = any(urn.in_namespace(v, services.rules.namespace) for v in account.entitlements)
-        if ours and known.isdisjoint({name.casefold(), account.id.casefold()}):
-            difference = compare(services, ORPHAN_PREFIX + name, None, {name: ()}, lookups)
-            difference.former_name = name
+        known = {name: KnownName(account.id)}
+        difference = compare(services, ORPHAN_PREFIX + name, None, known, lookups)
+        difference.former_name = name
+        namespace = services.rules.namespace
+        if difference.error or any(urn.in_namespace(v, namespace) for v in difference.remove):
             orphans.append(difference)
     return orphans
 
 
-def _add_warnings(survey: Survey, scan: Scan, listed: ListedAccounts) -> None:
+def _add_warnings(
+    survey: Survey, scan: Scan, listed: ListedAccounts, saw_every_account: bool
+) -> None:
     if not scan.complete:
         survey.warn("Waldur's lists changed while they were read; some users may be missing")
     if listed.shortcoming:
         survey.warn(f"The SCIM user list {listed.shortcoming}, so users were read one by one")
+    if not saw_every_account:
+        survey.warn(ORPHANS_UNSEEN)
     for offering in scan.offerings.values():
         if offering.unreadable:
             survey.warn(f"{offering.name}: {offering.unreadable}")

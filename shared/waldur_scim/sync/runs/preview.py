@@ -20,7 +20,7 @@ class Preview(NamedTuple):
 
 
 def preview_users(services: Services, users: Collection[str]) -> Preview:
-    return Preview(survey_users(services, users, {}, services.runtime.clock.now()))
+    return Preview(survey_users(services, users, {}, services.runtime.clock.now(), {}))
 
 
 def preview_recent(services: Services) -> Preview:

@@ -11,7 +11,7 @@ from waldur_scim.sync.results import Outcome, is_orphan
 from waldur_scim.sync.runs.progress import SILENCE_LIMIT
 from waldur_scim.sync.runs.survey import Difference, Survey
 from waldur_scim.sync.runtime import Runtime
-from waldur_scim.sync.state import fingerprints, runs
+from waldur_scim.sync.state import account_ids, fingerprints, runs
 from waldur_scim.sync.state.runs import Run, RunState
 from waldur_scim.sync.state.users import known_names
 
@@ -46,6 +46,8 @@ def divide(survey: Survey, held: set[str]) -> Work:
 
 def _entry(found: Difference, *, is_held: bool) -> JobEntry:
     entry = JobEntry(found.user, Removals.NONE, former_name=found.former_name, grant=found.grant)
+    if not found.grant:
+        entry.account_ids = found.account_ids
     if is_held:
         return replace(entry, removals=Removals.HELD)
     if found.remove:
@@ -81,6 +83,8 @@ def queue_work(
     runtime: Runtime, settings: Settings, run: Run, survey: Survey, entries: list[JobEntry]
 ) -> Run:
     until = max(runtime.clock.now(), survey.fresh_until)
+    if survey.ids_are_made_up is not None:
+        account_ids.note(runtime.store, made_up=survey.ids_are_made_up)
     fingerprints.note_use(runtime.store, survey.fingerprint, until)
     job = Job(
         entries, run.trigger, run.id, scanned_at=survey.started_at, fresh_until=survey.fresh_until

@@ -63,7 +63,7 @@ def survey_recent(services: Services, started_at: float) -> Survey:
     users |= store.read_since((mark.watermark or since) - _INDEX_LAG)
     if len(users) > _MAX_DIRECT_READS:
         raise NeedsFullRun(f"{len(users)} users need a look")
-    survey = survey_users(services, users, deleted, started_at)
+    survey = survey_users(services, users, deleted, started_at, held)
     if users:
         # Lists that a weak token emptied would show users who lack access as in order.
         waldur.check_rights()
@@ -71,7 +71,8 @@ def survey_recent(services: Services, started_at: float) -> Survey:
         raise NeedsFullRun("login hosts changed during the run")
     survey.fingerprint, survey.due_times = current, due_times
     # Another run may have held some of these users while they were read.
-    survey.holds = holds.read_all(store) if survey.removals else held
+    if survey.removals:
+        survey.holds = holds.read_all(store)
     if brake.may_engage(store, services.settings, survey):
         raise NeedsFullRun("so many users would lose access that the brake may engage")
     return survey

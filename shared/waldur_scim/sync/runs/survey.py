@@ -15,7 +15,7 @@ from waldur_scim.sync.queue.jobs import ScannedGrant
 from waldur_scim.sync.results import Outcome, is_orphan
 from waldur_scim.sync.services import Services
 from waldur_scim.sync.state.holds import Hold
-from waldur_scim.sync.state.users import known_names
+from waldur_scim.sync.state.users import KnownName, known_names
 from waldur_scim.waldur.direct import Answer, DirectReader
 
 log = logging.getLogger(__name__)
@@ -40,6 +40,8 @@ class Difference:
     error: SyncError | None = None
     former_name: str | None = None
     grant: ScannedGrant | None = None
+    #: The ids of the accounts that were compared, by name.
+    account_ids: dict[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
 
     @property
@@ -70,6 +72,8 @@ class Survey:
     #: False if rows went missing from Waldur's lists.
     complete: bool = True
     fresh_until: float = 0
+    #: Whether the SCIM service was seen to make up its ids. Only a listing shows that.
+    ids_are_made_up: bool | None = None
     #: What the store said while the survey was taken.
     holds: Mapping[str, Hold] = field(default_factory=dict)
     due_times: Mapping[str, float] = field(default_factory=dict)
@@ -97,7 +101,7 @@ def compare(
     services: Services,
     user: str,
     facts: Answer,
-    names: Mapping[str, Collection[str]],
+    names: Mapping[str, KnownName],
     lookups: Lookups,
 ) -> Difference:
     if isinstance(facts, SyncError):
@@ -112,11 +116,19 @@ def compare(
         difference.add |= plan.add
         difference.remove |= plan.remove
         difference.warnings += goal.assessment.warnings
+        difference.error = difference.error or found.fault()
         if found.account:
+            difference.account_ids[found.name] = found.account.id
             difference.entitled |= any(map(goal.owns, found.account.entitlements))
         elif goal.assessment.expected:
             difference.not_found = True
-    if facts and difference.add and not difference.remove and len(accounts) == 1:
+    if (
+        facts
+        and difference.add
+        and not difference.remove
+        and len(accounts) == 1
+        and not difference.error
+    ):
         now = services.runtime.clock.now()
         expiry = min(role.expires_at or math.inf for role in live_roles(facts, now - 60))
         name, account, goal, _ = accounts[0]
@@ -127,7 +139,11 @@ def compare(
 
 
 def survey_users(
-    services: Services, users: Collection[str], deleted: Mapping[str, str], started_at: float
+    services: Services,
+    users: Collection[str],
+    deleted: Mapping[str, str],
+    started_at: float,
+    held: Mapping[str, Hold],
 ) -> Survey:
     """Reads each user directly. `deleted` gives the last names of deleted users."""
     runtime, users = services.runtime, sorted(users)
@@ -137,12 +153,13 @@ def survey_users(
     lookups = DirectLookups(services, writing=False)
 
     def look(user: str) -> Difference:
-        names = known_names(records.get(user), deleted.get(user))
+        ids = held[user].account_ids if user in held else None
+        names = known_names(records.get(user), deleted.get(user), ids)
         difference = compare(services, user, answers.get(user), names, lookups)
         difference.former_name, difference.grant = deleted.get(user), None
         return difference
 
-    survey = Survey(started_at)
+    survey = Survey(started_at, holds=held)
     for answer in answers.values():
         if isinstance(answer, Facts):
             survey.offerings_met.update(answer.offerings.values())

@@ -32,6 +32,8 @@ class Hold:
     at: float
     removals: dict[str, str]
     status: str = HoldStatus.HELD
+    #: The ids of the accounts that hold the values, by name.
+    account_ids: dict[str, str] = field(default_factory=dict)
 
     def as_json(self) -> dict[str, Any]:
         return {

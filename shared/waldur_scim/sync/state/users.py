@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from waldur_scim.sync.stored import from_stored
 
@@ -31,6 +31,8 @@ class UserRecord:
     username: str = ""
     #: The values that we granted, by the name that they were granted under.
     written: dict[str, list[str]] = field(default_factory=dict)
+    #: The id of the SCIM account last seen under each name.
+    account_ids: dict[str, str] = field(default_factory=dict)
     #: Changes saved before their PATCH and not yet seen in the SCIM service, by name.
     pending: dict[str, Change] = field(default_factory=dict)
     #: The fields of changes that were seen, until the lease's end moves them to the audit trail.
@@ -57,11 +59,18 @@ class UserRecord:
         return from_stored(cls, {**data, "pending": pending})
 
 
+class KnownName(NamedTuple):
+    """What we know of a name that a user may hold values under."""
+
+    account_id: str | None = None
+    written: Collection[str] = ()
+
+
 def known_names(
-    record: UserRecord | None, former_name: str | None = None
-) -> dict[str, Collection[str]]:
-    """Each name that the user may hold values under, with those that we wrote there."""
-    names: dict[str, Collection[str]] = {former_name: ()} if former_name else {}
-    if record:
-        names |= dict.fromkeys(record.pending, ()) | record.written
-    return names
+    record: UserRecord | None, former_name: str | None = None, ids: Mapping[str, str] | None = None
+) -> dict[str, KnownName]:
+    """The names in the record, and those that a run has come across."""
+    record = record or UserRecord("")
+    ids = {**record.account_ids, **(ids or {})}
+    names = {*ids, *record.pending, *record.written, *filter(None, [former_name])}
+    return {name: KnownName(ids.get(name), record.written.get(name, ())) for name in sorted(names)}

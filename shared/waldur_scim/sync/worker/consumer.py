@@ -7,11 +7,11 @@ from dataclasses import replace
 
 from waldur_scim.errors import NotConfigured, SyncError
 from waldur_scim.settings import Settings
-from waldur_scim.sync.queue.jobs import Job, job_for
+from waldur_scim.sync.queue.jobs import Job, Removals, job_for
 from waldur_scim.sync.queue.messages import Request
 from waldur_scim.sync.results import Outcome, Result
 from waldur_scim.sync.runtime import Runtime
-from waldur_scim.sync.services import services_for_worker
+from waldur_scim.sync.services import Services, services_for_worker
 from waldur_scim.sync.state import runs
 from waldur_scim.sync.worker.batch import sync_batch
 from waldur_scim.waldur.direct import ssh_offerings
@@ -88,6 +88,16 @@ def _members(runtime: Runtime, settings: Settings, project: str, offering: str |
         return members
 
 
+def _with_late_removals(services: Services, job: Job, results: list[Result]) -> list[Result]:
+    """Removals that arose after a run's survey have not met its brake, so they are metered."""
+    unheld = {entry.user for entry in job.entries if entry.removals is not Removals.HELD}
+    late = [r.user for r in results if r.outcome is Outcome.HELD and r.user in unheld]
+    if job.metered or not late:
+        return results
+    again = {r.user: r for r in sync_batch(services, job_for(late, "late_removal", metered=True))}
+    return [first.followed_by(again.get(first.user)) for first in results]
+
+
 def _sync(
     runtime: Runtime, settings: Settings, job: Job, urgent: bool, last_try: bool
 ) -> list[Result]:
@@ -95,7 +105,7 @@ def _sync(
         return []
     try:
         with services_for_worker(runtime, settings, len(job.entries), urgent=urgent) as services:
-            results = sync_batch(services, job)
+            results = _with_late_removals(services, job, sync_batch(services, job))
     except SyncError as error:
         log.warning("Sync failed: %s", error, extra={"run": job.run, "trigger": job.trigger})
         results = [Result(user, "", Outcome.FAILED, error=error) for user in job.users]

@@ -44,6 +44,7 @@ def settle(record: UserRecord, seen: UserAccount, clock: Clock) -> None:
         if not expected:
             record.written.pop(name, None)
             record.pending.pop(name, None)
+        record.account_ids.pop(name, None)
         return
     held = set(seen.account.entitlements)
     if change := record.pending.get(name):
@@ -55,8 +56,12 @@ def settle(record: UserRecord, seen: UserAccount, clock: Clock) -> None:
                 record.unfiled.append(asdict(replace(change, confirmed=False)))
     ours = {*record.written.pop(name, ()), *seen.goal.written, *expected}
     written = sorted((ours & held) - set(seen.goal.spared))
-    if written or seen.plan().remove:
+    if written or seen.plan().remove or seen.fault():
         record.written[name] = written
+    if seen.former and name not in record.written and name not in record.pending:
+        record.account_ids.pop(name, None)
+    else:
+        record.account_ids[name] = seen.account.id
 
 
 def _move_to_unfiled(

@@ -8,7 +8,7 @@ from waldur_scim.entitlements.rules import Assessment
 from waldur_scim.errors import SyncError, WaldurError
 from waldur_scim.parallel import in_parallel
 from waldur_scim.scim.resources import Account
-from waldur_scim.sync.accounts.lookups import DirectLookups
+from waldur_scim.sync.accounts.lookups import DirectLookups, Lookups
 from waldur_scim.sync.accounts.pairing import UserAccount, accounts_of
 from waldur_scim.sync.queue.jobs import ScannedGrant
 from waldur_scim.sync.results import is_orphan
@@ -28,14 +28,16 @@ def read(batch: Batch, users: list[Leased]) -> list[Reading]:
         # Until the name has been cleaned up, the record is the only place that remembers it.
         if user.entry.former_name:
             user.record.written.setdefault(user.entry.former_name, [])
+        user.record.account_ids |= user.entry.account_ids
         if user.entry.grant and _scan_still_serves(batch, user.entry.grant, user.record):
             scanned.append(_from_scan(batch, user, user.entry.grant))
         else:
             direct.append(user)
     answers = _read_waldur(batch, direct)
+    lookups = DirectLookups(batch.services, writing=True)
 
     def read_scim(user: Leased) -> Reading:
-        return _read_scim(batch, user, answers.get(user.entry.user))
+        return _read_scim(batch, user, answers.get(user.entry.user), lookups)
 
     return in_parallel(read_scim, direct, batch.services.threads) + scanned
 
@@ -47,11 +49,14 @@ def _scan_still_serves(batch: Batch, grant: ScannedGrant, record: UserRecord) ->
         return False
     if record.synced_at > job.scanned_at - _CLOCK_SKEW or record.pending:
         return False
-    return {record.username, *record.written} <= {"", grant.username}
+    if record.account_ids.get(grant.username, grant.scim_id) != grant.scim_id:
+        return False
+    return {record.username, *known_names(record)} <= {"", grant.username}
 
 
 def _from_scan(batch: Batch, user: Leased, grant: ScannedGrant) -> Reading:
     user.record.username = grant.username
+    user.record.account_ids[grant.username] = grant.scim_id
     written = user.record.written.get(grant.username, ())
     goal = Goal(Assessment.granting(grant.expected), batch.services.rules, written)
     account = Account(grant.scim_id, grant.username, tuple(grant.held), certain=False)
@@ -65,12 +70,11 @@ def _read_waldur(batch: Batch, users: list[Leased]) -> dict[str, Answer]:
     return dict.fromkeys(uuids, answers) if isinstance(answers, SyncError) else answers
 
 
-def _read_scim(batch: Batch, user: Leased, facts: Answer) -> Reading:
+def _read_scim(batch: Batch, user: Leased, facts: Answer, lookups: Lookups) -> Reading:
     if isinstance(facts, SyncError):
         return Reading(*user, failure=Failure("Waldur read", facts))
     record, services = user.record, batch.services
     _note_name(record, facts)
-    lookups = DirectLookups(services, writing=True)
     accounts = batch.attempt(
         lambda: accounts_of(services, record.user, facts, known_names(record), lookups)
     )

@@ -34,12 +34,13 @@ def _write_user(batch: Batch, writer: Writer, planned: Planned) -> Applied:
             continue
         written = _write_account(batch, writer, reading.record, allowed, found.account)
         may_still_land |= written.may_still_land
+        if written.error:
+            errors.append(written.error)
         if written.account:
             seen = found._replace(account=written.account)
             removals_wait |= bool(seen.plan().remove)
             intents.settle(reading.record, seen, batch.clock)
-        if written.error:
-            errors.append(written.error)
+            errors += filter(None, [seen.fault()])
     if errors:
         batch.attempt(lambda: _stop_if_everybody_would_fail(batch, errors))
     failure = Failure("SCIM update", errors[0]) if errors else None
