@@ -223,8 +223,7 @@ def test_webhook_matches_recording(name, recorded, waldur, http):
         assert ours["created"].endswith("+00:00")
 
 
-# The other recorded changes have no mutator, but for "resource OK to Erred": its 2024 event is
-# gone from the 8.0.5 schema.
+# test_stand_in_changes.py has more.
 CHANGES = {
     "offering user: username set": rename_grace,
     "offering user: deleted": lambda r: r.world.delete_offering_user(r["alice"], r["cpu"]),

@@ -8,7 +8,7 @@ from tests.contract.recorded_world import RecordedWorld
 from tests.support.reference import needs_reference, schema
 from waldur_scim_tools.sandbox.server import Server
 from waldur_scim_tools.sandbox.waldur import WaldurApp, World, hooks, records
-from waldur_scim_tools.sandbox.waldur.events import EVENT_TYPES
+from waldur_scim_tools.sandbox.waldur.events import event_types
 
 pytestmark = needs_reference
 
@@ -78,7 +78,7 @@ def test_detail_fits_the_schema(path, subject, spec, recorded, http):
 
 
 def test_hook_fits_the_schema(spec, http):
-    hook = {"destination_url": "http://127.0.0.1/", "event_types": sorted(EVENT_TYPES)}
+    hook = {"destination_url": "http://127.0.0.1/", "event_types": sorted(event_types("8.0.5"))}
     validate(spec, "/api/hooks-web/", http.post("/api/hooks-web/", json=hook))
     request = spec["components"]["schemas"]["WebHookRequest"]["properties"]
     assert request["destination_url"]["maxLength"] == hooks.MAX_URL_LENGTH

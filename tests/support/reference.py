@@ -11,15 +11,18 @@ _FOLDER = os.environ.get("WALDUR_SCIM_REFERENCE_DIR")
 needs_reference = pytest.mark.skipif(not _FOLDER, reason="WALDUR_SCIM_REFERENCE_DIR is not set")
 
 
-def recording(name):
-    return _load(f"waldur-recordings/{name}.json")
+FIRST, CHANGES = "waldur-recordings", "waldur-recordings-changes"
 
 
-def recording_names():
+def recording(name, folder=FIRST):
+    return _load(f"{folder}/{name}.json")
+
+
+def recording_names(folder=FIRST):
     """Every recorded request and webhook delivery; none when the folder is not given."""
     if not _FOLDER:
         return []
-    paths = Path(_FOLDER, "reference", "waldur-recordings").iterdir()
+    paths = Path(_FOLDER, "reference", folder).iterdir()
     return sorted(path.stem for path in paths if not path.name.startswith("_"))
 
 

@@ -7,11 +7,9 @@ from typing import Any
 from waldur_scim_tools.sandbox.server import Request, Response, json_response
 from waldur_scim_tools.sandbox.waldur import hooks, marketplace, people
 from waldur_scim_tools.sandbox.waldur.listing import Listing
-from waldur_scim_tools.sandbox.waldur.records import User
+from waldur_scim_tools.sandbox.waldur.records import RELEASES, User
 from waldur_scim_tools.sandbox.waldur.store import Store
 from waldur_scim_tools.sandbox.waldur.values import Refused
-
-RELEASES = ("2024", "8.0.5", "8.1.3")
 
 _PATH = re.compile(r"/api/([a-z-]+)(?:/([^/]+))?(/?)")
 # The collections whose rows have an address, and the name that their 404 uses.
@@ -27,6 +25,8 @@ class WaldurApp:
         self.world = world
         self.release = release
         self.ignored_filters: set[str] = set()
+        #: Rows sent so far. They, more than requests, are what a real Waldur pays for.
+        self.rows_returned = 0
         self.listings: dict[str, Listing[Any]] = {
             "users": people.users(world, release),
             "user-permissions": people.roles(world, release),
@@ -64,16 +64,24 @@ class WaldurApp:
                 return self._me(request, viewer, key)
             case "GET", _, None:
                 listing = self._listing(request, collection, viewer)
-                return listing.page(request, viewer, self.world.version, self.ignored_filters)
+                body, headers = listing.page(
+                    request, viewer, self.world.version, self.ignored_filters
+                )
+                self.rows_returned += len(body)
+                return json_response(200, body, headers)
             case "GET", _, str(uuid):
                 return self._detail(request, collection, uuid, viewer)
             case "POST", "hooks-web", None:
-                return hooks.create(self.world, request, viewer)
+                return hooks.create(self.world, request, viewer, self.release)
             case "PATCH", "hooks-web", str(uuid):
-                hooks.update(self.world, self._find(request, collection, uuid, viewer), request)
+                hook = self._find(request, collection, uuid, viewer)
+                hooks.require_editable(hook, viewer)
+                hooks.update(self.world, hook, request)
                 return self._detail(request, collection, uuid, viewer)
             case "DELETE", "hooks-web", str(uuid):
-                hooks.delete(self.world, self._find(request, collection, uuid, viewer))
+                hook = self._find(request, collection, uuid, viewer)
+                hooks.require_editable(hook, viewer)
+                hooks.delete(self.world, hook)
                 return Response(204)
         raise Refused(405, {"detail": f'Method "{request.method}" not allowed.'})
 
@@ -111,6 +119,7 @@ class WaldurApp:
     def _detail(self, request: Request, collection: str, uuid: str, viewer: User) -> Response:
         row = self._find(request, collection, uuid, viewer)
         [body] = self._listing(request, collection, viewer).render([row], request, viewer)
+        self.rows_returned += 1
         return json_response(200, body)
 
     def _me(self, request: Request, viewer: User, key: str) -> Response:
@@ -118,4 +127,5 @@ class WaldurApp:
         users = self.listings["users"]
         fields = {**users.fields(viewer), "token": lambda user: key}
         [body] = replace(users, fields=lambda viewer: fields).render([viewer], request, viewer)
+        self.rows_returned += 1
         return json_response(200, body)

@@ -1,8 +1,16 @@
 """Which event each change leaves in Waldur's log, and what its context holds."""
 
-from waldur_scim_tools.sandbox.waldur.records import Event, OfferingUser, Resource, Role, User
+from waldur_scim_tools.sandbox.waldur.records import (
+    RELEASES,
+    Event,
+    OfferingUser,
+    Resource,
+    Role,
+    User,
+)
 from waldur_scim_tools.sandbox.waldur.store import Store
 
+_OLD, _NEW = RELEASES[:1], RELEASES[1:]
 _ROLE_VERBS = {"role_granted": "gained", "role_revoked": "lost", "role_updated": "an updated"}
 _USER_VERBS = {
     "user_activated": "activated",
@@ -16,27 +24,35 @@ _RESOURCE_OUTCOMES = {
     ("Updating", "OK"): "update_succeeded",
     ("Updating", "Erred"): "update_failed",
     ("Terminating", "Erred"): "terminate_failed",
-    (None, "Erred"): "erred_on_backend",
+    ("Terminating", "OK"): "terminate_canceled",
     (None, "Terminating"): "terminate_requested",
     (None, "Terminated"): "terminate_succeeded",
 }
 
-# The part of Waldur's list that bears on access. A hook for any other type is refused.
-EVENT_TYPES = frozenset(
+_COMMON_TYPES = frozenset(
     [
         *_ROLE_VERBS,
         *_USER_VERBS,
-        "user_deactivated_no_roles",
         "user_update_succeeded",
         "marketplace_offering_user_created",
-        "marketplace_offering_user_updated",
         "marketplace_offering_user_deleted",
         "marketplace_offering_user_restriction_updated",
-        "marketplace_resource_unlinked",
+        "marketplace_resource_erred_on_backend",
         "marketplace_resource_update_requested",
         *(f"marketplace_resource_{outcome}" for outcome in _RESOURCE_OUTCOMES.values()),
     ]
 )
+
+
+def event_types(release: str) -> frozenset[str]:
+    """The part of Waldur's list that bears on access. A hook for any other type is refused."""
+    if release in _OLD:
+        return _COMMON_TYPES | {"marketplace_resource_has_been_changed"}
+    return _COMMON_TYPES | {
+        "user_deactivated_no_roles",
+        "marketplace_offering_user_updated",
+        "marketplace_resource_unlinked",
+    }
 
 
 def log_role(store: Store, event_type: str, role: Role, *, by_actor: bool = True) -> None:
@@ -64,6 +80,11 @@ def log_user(store: Store, event_type: str, user: User) -> None:
     _log(store, event_type, message, context, reaches_hooks=event_type == "user_activated")
 
 
+def log_user_update(store: Store, user: User, field: str, old: object, new: object) -> None:
+    message = f"User {user.username} has been updated. Details:\n{field}: {old} -> {new}"
+    _log(store, "user_update_succeeded", message, _affected(user), reaches_hooks=user.active)
+
+
 def log_offering_user(store: Store, verb: str, account: OfferingUser) -> None:
     context = {
         "user_uuid": account.user,  # Here the account holder, not the actor.
@@ -73,8 +94,8 @@ def log_offering_user(store: Store, verb: str, account: OfferingUser) -> None:
     }
     message = f"Account {account.username} has been {verb}."
     # A change of state is filed under nothing, so no hook's owner sees it.
-    reaches_hooks = verb != "updated"
-    _log(store, f"marketplace_offering_user_{verb}", message, context, reaches_hooks=reaches_hooks)
+    seen, releases = (False, _NEW) if verb == "updated" else (True, RELEASES)
+    _log(store, f"marketplace_offering_user_{verb}", message, context, releases, reaches_hooks=seen)
 
 
 def log_offering_user_rename(store: Store, account: OfferingUser, old_name: str | None) -> None:
@@ -86,26 +107,42 @@ def log_offering_user_rename(store: Store, account: OfferingUser, old_name: str 
         "new_username": str(account.username),
     }
     message = f"Account {old_name} has been renamed to {account.username}."
-    _log(store, "marketplace_offering_user_updated", message, context)
+    _log(store, "marketplace_offering_user_updated", message, context, _NEW)
 
 
 def log_resource_state(store: Store, resource: Resource, old_state: str) -> None:
-    """Log a change of state. Some, such as recovery from Erred, leave no event."""
+    log_resource_field(store, resource, "state", old_state, resource.state)
     for old in (old_state, None):
         if outcome := _RESOURCE_OUTCOMES.get((old, resource.state)):
-            log_resource(store, outcome, resource)
+            _log_resource(store, outcome, resource, RELEASES)
             return
 
 
-def log_resource(store: Store, outcome: str, resource: Resource) -> None:
+def log_resource_field(store: Store, resource: Resource, field: str, old: str, new: str) -> None:
+    """Only the message holds the old value."""
+    message = (
+        f"Marketplace resource '{resource.name}' has been changed. "
+        f"Field '{field}': from {old} to {new}."
+    )
+    _log_resource(store, "has_been_changed", resource, _OLD, message)
+    _log_resource(store, "update_succeeded", resource, _NEW)
+
+
+def log_resource_unlinked(store: Store, resource: Resource) -> None:
+    _log_resource(store, "unlinked", resource, _NEW)
+
+
+def _log_resource(
+    store: Store, outcome: str, resource: Resource, releases: tuple[str, ...], message: str = ""
+) -> None:
     context = {
         **_actor(store),
         "resource_uuid": resource.uuid,
         "project_uuid": resource.project,
         "offering_uuid": resource.offering,
     }
-    message = f"Resource {resource.name}: {outcome.replace('_', ' ')}."
-    _log(store, f"marketplace_resource_{outcome}", message, context)
+    message = message or f"Resource {resource.name}: {outcome.replace('_', ' ')}."
+    _log(store, f"marketplace_resource_{outcome}", message, context, releases)
 
 
 def _actor(store: Store) -> dict[str, str]:
@@ -121,8 +158,9 @@ def _log(
     event_type: str,
     message: str,
     context: dict[str, str],
+    releases: tuple[str, ...] = RELEASES,
     *,
     reaches_hooks: bool = True,
 ) -> None:
     now = round(store.now(), 6)
-    store.log(Event(store.new_uuid(), now, event_type, message, context, reaches_hooks))
+    store.log(Event(store.new_uuid(), now, event_type, message, context, reaches_hooks, releases))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from waldur_scim_tools.sandbox.server import Request, Response, json_response
-from waldur_scim_tools.sandbox.waldur.events import EVENT_TYPES
+from waldur_scim_tools.sandbox.waldur.events import event_types
 from waldur_scim_tools.sandbox.waldur.listing import Fields, Listing, absolute_url
 from waldur_scim_tools.sandbox.waldur.records import Hook, User
 from waldur_scim_tools.sandbox.waldur.store import Store
@@ -30,7 +30,7 @@ def listing(store: Store, request: Request) -> Listing[Hook]:
         "hook_type": lambda hook: "webhook",
         "author_fullname": lambda hook: store.users[hook.author].full_name,
         "author_username": lambda hook: store.users[hook.author].username,
-        "author_email": lambda hook: f"{store.users[hook.author].username}@example.org",
+        "author_email": lambda hook: store.users[hook.author].email,
         "destination_url": lambda hook: hook.destination_url,
         "content_type": lambda hook: hook.content_type,
     }
@@ -50,19 +50,25 @@ def listing(store: Store, request: Request) -> Listing[Hook]:
     )
 
 
-def create(store: Store, request: Request, viewer: User) -> Response:
-    changes = _read_changes(request)
+def create(store: Store, request: Request, viewer: User, release: str) -> Response:
+    changes = _read_changes(request, release)
     if "destination_url" not in changes:
         raise Refused(400, {"destination_url": ["This field is required."]})
     with store.change() as now:
-        hook = Hook(store.new_uuid(), viewer.uuid, now, now, **changes)
+        hook = Hook(store.new_uuid(), viewer.uuid, now, now, release, **changes)
         store.hooks[hook.uuid] = hook
     [row] = listing(store, request).render([hook], request, viewer)
     return json_response(201, row, {"Location": str(row["url"])})
 
 
+def require_editable(hook: Hook, viewer: User) -> None:
+    """Support sees everybody's hooks, but from Waldur 8 on edits only its own."""
+    if hook.author != viewer.uuid and not viewer.staff and hook.release != "2024":
+        raise Refused(403, {"detail": "You do not have permission to perform this action."})
+
+
 def update(store: Store, hook: Hook, request: Request) -> None:
-    changes = _read_changes(request)
+    changes = _read_changes(request, hook.release)
     with store.change() as now:
         for name, value in changes.items():
             setattr(hook, name, value)
@@ -74,7 +80,7 @@ def delete(store: Store, hook: Hook) -> None:
         del store.hooks[hook.uuid]
 
 
-def _read_changes(request: Request) -> dict[str, Any]:
+def _read_changes(request: Request, release: str) -> dict[str, Any]:
     try:
         body = json.loads(request.body)
     except ValueError:
@@ -82,20 +88,22 @@ def _read_changes(request: Request) -> dict[str, Any]:
     if not isinstance(body, dict):
         raise Refused(400, {"non_field_errors": ["Invalid data. Expected a dictionary."]})
     changes = {name: body[name] for name in _WRITABLE if name in body}
-    errors = {name: [fault] for name, value in changes.items() if (fault := _fault(name, value))}
+    errors = {
+        name: [fault] for name, value in changes.items() if (fault := _fault(name, value, release))
+    }
     if errors:
         raise Refused(400, errors)
     return changes
 
 
-def _fault(name: str, value: object) -> str | None:
+def _fault(name: str, value: object, release: str) -> str | None:
     match name, value:
         case "destination_url", str(url) if len(url) > MAX_URL_LENGTH:
             return f"Ensure this field has no more than {MAX_URL_LENGTH} characters."
         case "destination_url", str(url):
             return None if re.fullmatch(r"https?://[^\s/]\S*", url) else "Enter a valid URL."
         case "event_types", list(types):
-            unknown = [each for each in types if str(each) not in EVENT_TYPES]
+            unknown = [each for each in types if str(each) not in event_types(release)]
             return f'"{unknown[0]}" is not a valid choice.' if unknown else None
         case ("event_groups", list()) | ("content_type", "json" | "form") | ("is_active", bool()):
             return None

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 from urllib.parse import urlencode
 
-from waldur_scim_tools.sandbox.server import Request, Response, json_response
+from waldur_scim_tools.sandbox.server import Request
 from waldur_scim_tools.sandbox.waldur import values
 from waldur_scim_tools.sandbox.waldur.records import User
 from waldur_scim_tools.sandbox.waldur.values import Invalid, Parser, Refused
@@ -42,7 +42,8 @@ class Listing(Generic[Row]):
 
     def page(
         self, request: Request, viewer: User, version: int, ignored: Collection[str]
-    ) -> Response:
+    ) -> tuple[list[dict[str, object]], dict[str, str]]:
+        """The rows and the headers."""
         wanted, order = self._parse(request, ignored)
         number = _positive(request.query.get("page", [""])[-1] or "1")
         size = _positive(request.query.get("page_size", [""])[-1]) or DEFAULT_PAGE_SIZE
@@ -66,7 +67,7 @@ class Listing(Generic[Row]):
             raise Refused(404, {"detail": "Invalid page."})
         body = self.render(rows[(number - 1) * size : number * size], request, viewer)
         headers = {"X-Result-Count": str(len(rows)), "Link": _links(request, number, last)}
-        return json_response(200, body, headers)
+        return body, headers
 
     def find(self, uuid: str, viewer: User) -> Row | None:
         row = self.rows.get(values.hex_uuid(uuid) or "")

@@ -50,8 +50,8 @@ def resources(store: Store, release: str) -> Listing[Resource]:
             "state": Filter(
                 values.choices(RESOURCE_STATES), lambda row, states: row.state in states
             ),
-            "created": Filter(values.iso_time, lambda row, since: row.created >= since),
-            "modified": Filter(values.iso_time, lambda row, since: row.modified >= since),
+            "created": Filter(_since(store, release), lambda row, since: row.created >= since),
+            "modified": Filter(_since(store, release), lambda row, since: row.modified >= since),
         },
         orders={"created": lambda row: row.created, "name": lambda row: row.name},
         default_order="created",
@@ -95,8 +95,8 @@ def offering_users(store: Store, release: str) -> Listing[OfferingUser]:
             ),
         ),
         "is_restricted": Filter(values.boolean, lambda row, flag: row.restricted == flag),
-        "created": Filter(values.iso_time, lambda row, since: row.created >= since),
-        "modified": Filter(values.iso_time, lambda row, since: row.modified >= since),
+        "created": Filter(_since(store, release), lambda row, since: row.created >= since),
+        "modified": Filter(_since(store, release), lambda row, since: row.modified >= since),
     }
     if release == "2024":
         del fields["state"], filters["state"]
@@ -136,7 +136,7 @@ def offerings(store: Store, release: str) -> Listing[Offering]:
         "modified": Filter(values.iso_time, lambda row, since: row.modified >= since),
     }
     if release == "2024":
-        del filters["uuid_list"]
+        del filters["uuid_list"], filters["created"], filters["modified"]
 
     def visible_to_weak(viewer: User) -> Callable[[Offering], bool]:
         scopes = _scopes(store, viewer)
@@ -154,6 +154,10 @@ def offerings(store: Store, release: str) -> Listing[Offering]:
 
 def _offerings(release: str) -> Parser:
     return values.uuid_list_of_one if release == "2024" else values.uuid_list
+
+
+def _since(store: Store, release: str) -> Parser:
+    return values.day(lambda: store.utc_offset) if release == "2024" else values.iso_time
 
 
 def _scopes(store: Store, viewer: User) -> set[str]:

@@ -65,7 +65,7 @@ def users(store: Store, release: str) -> Listing[User]:
         "modified": Filter(values.iso_time, lambda user, since: user.modified >= since),
     }
     if release == "2024":
-        del filters["username_list"]
+        del filters["username_list"], filters["modified"]
     return Listing(
         rows=store.users,
         fields=lambda viewer: privileged if viewer.sees_everything else public,
@@ -104,7 +104,7 @@ def roles(store: Store, release: str) -> Listing[Role]:
         "modified": Filter(values.iso_time, lambda role, since: role.modified >= since),
     }
     if release == "2024":
-        del filters["scope_type"], filters["scope_uuid"]
+        filters = {name: filters[name] for name in ("user", "username")}
     if release == "8.1.3":
         filters["is_active"] = Filter(values.boolean, lambda role, active: role.active == active)
     return Listing(
@@ -136,7 +136,6 @@ def events(store: Store, release: str) -> Listing[Event]:
         "message": lambda event: event.message,
         "context": lambda event: event.context,
     }
-    not_logged = {"marketplace_offering_user_updated"} if release == "2024" else set()
     return Listing(
         rows=store.events,
         fields=lambda viewer: fields,
@@ -151,7 +150,7 @@ def events(store: Store, release: str) -> Listing[Event]:
         orders={"created": lambda event: event.created},
         default_order="-created",
         visible_to_weak=lambda viewer: lambda event: False,
-        listed=lambda event: event.event_type not in not_logged,
+        listed=lambda event: release in event.releases,
     )
 
 
@@ -163,7 +162,9 @@ def _role_fields(store: Store, release: str) -> Fields[Role]:
         "created": lambda role: timestamp(role.created),
         "expiration_time": lambda role: None if role.expires is None else timestamp(role.expires),
         "created_by_full_name": lambda role: "Administrator Example",
-        "created_by_username": lambda role: "administrator",
+        "created_by_username": lambda role: (
+            store.users[role.granter].username if role.granter else "administrator"
+        ),
         "role_name": lambda role: role.name,
         "role_description": lambda role: "",
         "role_uuid": lambda role: _role_uuid(role.name),

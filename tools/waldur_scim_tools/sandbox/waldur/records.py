@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+RELEASES = ("2024", "8.0.5", "8.1.3")
 RESOURCE_STATES = ("Creating", "OK", "Erred", "Updating", "Terminating", "Terminated")
 OFFERING_STATES = ("Draft", "Active", "Paused", "Archived", "Unavailable")
 OFFERING_USER_STATES = (
@@ -55,6 +56,7 @@ class Role:
     created: float
     modified: float
     active: bool = True
+    granter: str | None = None
 
 
 @dataclass(slots=True)
@@ -101,6 +103,7 @@ class Event:
     message: str
     context: dict[str, str]
     reaches_hooks: bool
+    releases: tuple[str, ...]  # Those that log it.
 
 
 @dataclass(slots=True)
@@ -109,6 +112,7 @@ class Hook:
     author: str
     created: float
     modified: float
+    release: str
     destination_url: str = ""
     event_types: list[str] = field(default_factory=list)
     event_groups: list[str] = field(default_factory=list)

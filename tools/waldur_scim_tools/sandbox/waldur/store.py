@@ -39,6 +39,7 @@ class Store:
         self.hooks: dict[str, Hook] = {}
         self.tokens: dict[str, str] = {}  # Key -> user.
         self.settings: dict[str, Any] = {"SCIM_MEMBERSHIP_SYNC_ENABLED": False}
+        self.utc_offset = 0  # Seconds. A filter that takes a date means the server's day.
         self.organisation = stable_uuid("organisation")  # Owns every project.
         self.actor = stable_uuid("actor")  # Events name this unlisted administrator.
 

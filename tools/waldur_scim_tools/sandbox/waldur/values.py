@@ -4,7 +4,7 @@ A parser gets every value of one query parameter. It returns None where Waldur s
 """
 
 from collections.abc import Callable, Collection, Hashable
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from functools import lru_cache
 from uuid import UUID
 
@@ -102,6 +102,21 @@ def iso_time(values: list[str]) -> float | None:
     except ValueError:
         raise Invalid("Enter a valid date/time.") from None
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+def day(utc_offset: Callable[[], float]) -> Parser:
+    """The start of a day in the server's time zone. A time is refused."""
+
+    def parse(values: list[str]) -> float | None:
+        if not (value := text(values)):
+            return None
+        try:
+            given = date.fromisoformat(value)
+        except ValueError:
+            raise Invalid("Enter a valid date.") from None
+        return datetime(given.year, given.month, given.day, tzinfo=UTC).timestamp() - utc_offset()
+
+    return parse
 
 
 def unix_time(values: list[str]) -> float | None:

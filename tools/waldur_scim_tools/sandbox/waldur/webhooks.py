@@ -32,7 +32,8 @@ def deliver_webhooks(world: Store) -> None:
 def _fires(world: Store, hook: Hook, event: Event) -> bool:
     author = world.users.get(hook.author)
     may_see = author is not None and author.sees_everything
-    return may_see and hook.is_active and event.event_type in hook.event_types
+    wanted = event.event_type in hook.event_types and hook.release in event.releases
+    return may_see and hook.is_active and wanted
 
 
 def _post(hook: Hook, event: Event) -> None:

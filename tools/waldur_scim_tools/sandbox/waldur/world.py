@@ -1,5 +1,6 @@
 """The changes that people make in Waldur, each leaving the traces that it leaves there."""
 
+import bisect
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -48,7 +49,16 @@ class World(Store):
             if name != record.username:
                 self._require_free(name)
                 self.users_by_name[name] = self.users_by_name.pop(record.username)
-            record.username, record.modified = name, now
+            old_name, record.username, record.modified = record.username, name, now
+            if name != old_name:
+                events.log_user_update(self, record, "username", old_name, name)
+
+    def set_email(self, user: str, email: str) -> None:
+        with self.change() as now:
+            record = self.users[user]
+            old_email, record.email, record.modified = record.email, email, now
+            if email != old_email:
+                events.log_user_update(self, record, "email", old_email, email)
 
     def set_active(self, user: str, active: bool) -> None:
         """Leaves `modified` alone, as Waldur's automatic deactivation does."""
@@ -64,12 +74,13 @@ class World(Store):
             record.staff, record.support, record.modified = staff, support, now
 
     def delete_user(self, user: str) -> None:
-        """The user's roles go too, with no `role_revoked` event."""
+        """The roles that the user held or granted go too, with no `role_revoked` event."""
         with self.change():
             for offering in list(self.offering_users_by_user.get(user, ())):
                 self.delete_offering_user(user, offering)
-            for role in self.roles_by_user.pop(user, ()):
+            for role in [r for r in self.roles.values() if user in (r.user, r.granter)]:
                 del self.roles[role.uuid]
+                self.roles_by_user[role.user].remove(role)
                 self.roles_by_scope[role.scope].remove(role)
             record = self.users.pop(user)
             del self.users_by_name[record.username]
@@ -82,13 +93,20 @@ class World(Store):
             return project.uuid
 
     def grant(
-        self, user: str, project: str, *, expires: float | None = None, scope_type: str = "project"
+        self,
+        user: str,
+        project: str,
+        *,
+        expires: float | None = None,
+        scope_type: str = "project",
+        by: str | None = None,
     ) -> str:
         """Add a role, beside any that the user already holds there."""
         with self.change() as now:
             name = _ROLE_NAMES.get(scope_type, f"{scope_type.upper()}.MANAGER")
             holder = self.users[user].uuid
             role = Role(self.new_uuid(), holder, project, scope_type, name, expires, now, now)
+            role.granter = by and self.users[by].uuid
             self.roles[role.uuid] = role
             self.roles_by_user.setdefault(user, []).append(role)
             self.roles_by_scope.setdefault(project, []).append(role)
@@ -157,12 +175,30 @@ class World(Store):
             if state != old_state:
                 events.log_resource_state(self, record, old_state)
 
-    def unlink_resource(self, resource: str) -> None:
-        """Delete the row outright, so that only the event shows it."""
+    def move_resource(self, resource: str, project: str) -> None:
+        """Both the event and the row name only the new project."""
+        with self.change() as now:
+            record = self.resources[resource]
+            old, new = self.projects[record.project], self.projects[project]
+            self.resources_by_project[old.uuid].remove(record)
+            moved_to = self.resources_by_project.setdefault(project, [])
+            bisect.insort(moved_to, record, key=lambda row: row.created)
+            record.project, record.modified = project, now
+            if old is not new:
+                events.log_resource_field(self, record, "project_id", old.name, new.name)
+
+    def report_usage(self, resource: str) -> None:
+        """Moves the modification time, and nothing else that is served."""
+        with self.change() as now:
+            self.resources[resource].modified = now
+
+    def unlink_resource(self, resource: str, *, silently: bool = False) -> None:
+        """Delete the row outright. Only Waldur 8 has an event for that."""
         with self.change():
             if record := self.resources.pop(resource, None):
                 self.resources_by_project[record.project].remove(record)
-                events.log_resource(self, "unlinked", record)
+                if not silently:
+                    events.log_resource_unlinked(self, record)
 
     def set_offering_user(
         self, user: str, offering: str, username: str | None, state: str = "OK"
