@@ -139,10 +139,12 @@ class Http:
         form: Mapping[str, str] | None = None,
         headers: Mapping[str, str] | None = None,
         confidential: bool = False,
+        retry: bool = True,
     ) -> Reply:
         """A 2xx reply, or the service's error. A PATCH is resent only if it cannot have landed.
 
         The reply to a confidential request appears in no log and no error.
+        Without `retry`, any request is resent as rarely as a PATCH.
         """
 
         # Not httpx's own encoding: only form decoders read its "+" as a space.
@@ -180,7 +182,7 @@ class Http:
             if not isinstance(error, ServiceError) or not error.transient:
                 return False
             unsent = error.status == 429 or isinstance(error.__cause__, _NEVER_SENT)
-            return method != "PATCH" or unsent
+            return (method != "PATCH" and retry) or unsent
 
         give_up_at = max(self.clock.now(), self.allowance.paused_until) + self.allowance.patience
         return tenacity.Retrying(

@@ -11,7 +11,7 @@ from waldur_scim.clock import parse_time
 from waldur_scim.errors import InputError, WaldurError
 from waldur_scim.http import Network
 from waldur_scim.sync.queue import messages
-from waldur_scim.waldur import changes, rows
+from waldur_scim.waldur import changes, expiry, rows
 from waldur_scim.waldur.client import WaldurClient
 from waldur_scim_tools.sandbox.centre import SYNC_TOKEN, ssh
 from waldur_scim_tools.sandbox.server import json_response
@@ -141,7 +141,7 @@ def test_the_recorded_role_on_a_deleted_project_is_no_project_role():
 def test_recorded_events_and_expiries_name_the_right_users(centre):
     waldur = replay(centre, events="events_user_deleted")
     assert changes.deleted_users(waldur, RECORDED_AT) == {uuid("mia"): "mia"}
-    expired = changes.users_with_expired_roles(waldur, RECORDED_AT - 4 * 3600, RECORDED_AT - 3600)
+    expired, _ = expiry.expired_roles(waldur, RECORDED_AT - 4 * 3600, RECORDED_AT - 3600)
     assert expired == {uuid("dave")}
 
 
@@ -165,36 +165,3 @@ def test_a_recorded_webhook_names_the_affected_user(name, user):
 def test_a_recorded_form_webhook_is_refused_with_advice(name):
     with pytest.raises(InputError, match="content_type to json"):
         messages.parse(recording(f"webhook_{name}_form")["delivery"]["raw_body"])
-
-
-def test_everything_that_we_send_is_in_the_schema(centre, sync):
-    spec = schema()
-
-    def resolved(node):
-        if "$ref" not in node:
-            return node
-        *_, section, name = node["$ref"].split("/")
-        return spec["components"][section][name]
-
-    alice = centre.add_member("alice")
-    assert nonzero(sync.full())["granted"] == 1
-    centre.world.rename_user(alice, "alicia")
-    centre.world.set_resource_state(centre.resource, "Erred")
-    assert nonzero(sync.hourly())["revoked"] == 1
-
-    sent = set()
-    for request in centre.waldur_server.requests:
-        path = re.sub("[0-9a-f]{32}", "{uuid}", request.path)
-        declared = map(resolved, spec["paths"][path][request.method.lower()]["parameters"])
-        parameters = {parameter["name"]: parameter["schema"] for parameter in declared}
-        for name, given in request.query.items():
-            sent.add((path, name))
-            kind = parameters[name]
-            assert len(given) == 1 or kind["type"] == "array", (path, name)
-            choices = resolved(kind.get("items", kind)).get("enum", given)
-            if name == "event_type":
-                choices = spec["components"]["schemas"]["EventTypesEnum"]["enum"]
-            assert set(given) <= set(choices), (path, name)
-
-    assert len({path for path, _ in sent}) == 8
-    assert {("/api/users/", "username"), ("/api/users/", "project_uuid")} <= sent

@@ -10,7 +10,7 @@ from tests.support.harness import nonzero, patches
 from tests.support.local_stack import QUICK, eventually
 from waldur_scim.aws.clients import client
 from waldur_scim.errors import SyncError
-from waldur_scim.waldur.events import WATCHED_EVENTS
+from waldur_scim.waldur.events import COMMON_EVENTS
 from waldur_scim_tools.sandbox.centre import (
     FOREIGN_VALUE,
     PLAIN_TOKEN,
@@ -33,7 +33,7 @@ def test_a_role_change_in_waldur_becomes_an_entitlement(open_centre, deploy_stac
     stack = deploy_stack({**centre.settings(), "LOG_LEVEL": "debug"})
     alice = centre.add_member("alice", role=False, holds=[FOREIGN_VALUE])
     url, world = stack.deployed.webhook_url(), centre.world
-    hook = {"destination_url": url, "event_types": WATCHED_EVENTS}
+    hook = {"destination_url": url, "event_types": COMMON_EVENTS}
     stack.api("POST", f"{centre.waldur_server.url}/api/hooks-web/", SYNC_TOKEN, json=hook)
     deliver_webhooks(world)
 

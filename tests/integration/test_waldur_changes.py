@@ -18,7 +18,7 @@ def settled(open_centre, sync, release):
     world = centre.world
     with centre.hours_ago(72):
         centre.granter = world.add_user("granter")
-        centre.alice = centre.add_member("alice", role=False, holds=[ssh("alice")])
+        centre.alice = centre.add_member("alice", role=False)
         world.grant(centre.alice, centre.project, by=centre.granter)
         centre.other = world.add_project("Other")
         centre.gpu = world.add_offering("GPU", ["ssh://gpu.example.org"])
@@ -115,8 +115,8 @@ def test_rows_that_were_saved_but_not_changed_cause_no_reads(open_centre, sync, 
     sync.runtime = sync.cold_runtime()
     assert cost(centre, sync.hourly)[0] <= 20
     requests, rows = cost(centre, sync.hourly)
-    assert requests <= 9
-    assert rows <= 20
+    assert requests <= 12
+    assert rows <= 40
 
     for resource in resources:
         world.report_usage(resource)

@@ -8,8 +8,8 @@ from tests.support.faulty_scim import answering, rewriting, without
 from tests.support.harness import nonzero, patches
 from waldur_scim.errors import TooManyRows, WaldurError
 from waldur_scim.http import Network
-from waldur_scim.waldur.changes import users_with_expired_roles
 from waldur_scim.waldur.client import WaldurClient
+from waldur_scim.waldur.expiry import expired_roles
 from waldur_scim_tools.sandbox.centre import SYNC_TOKEN, ssh
 from waldur_scim_tools.sandbox.server import Response, Server
 from waldur_scim_tools.sandbox.waldur.app import RELEASES
@@ -74,7 +74,7 @@ def test_request_budgets(open_centre, sync, release):
     requests.clear()
     centre.scim_server.requests.clear()
     sync.hourly()
-    assert (len(requests), centre.scim_server.requests) == (8, [])
+    assert (len(requests), centre.scim_server.requests) == (9, [])
 
     for project in centre.project, centre.world.add_project("Without resources"):
         user = centre.add_member(project, role=False)
@@ -120,7 +120,8 @@ def test_hundreds_of_offerings_make_no_long_url(centre, sync):
     for number in range(310):
         centre.world.add_offering("Same name", [f"ssh://host{number}.example.org"])
     assert sync.user(centre.add_member("alice")).outcome == "granted"
-    assert not any("offering_uuid" in request.query for request in centre.waldur_server.requests)
+    assert sync.full()["state"] == sync.hourly()["state"] == "completed"
+    assert max(len(str(request.query)) for request in centre.waldur_server.requests) < 1500
 
 
 @EVERY_WAY
@@ -256,8 +257,8 @@ def add_roles(centre, expiries):
     return users
 
 
-def lately_expired(centre):
-    return users_with_expired_roles(client(centre), time.time() - 7200, time.time())
+def lately_expired(centre, guess=0):
+    return expired_roles(client(centre), time.time() - 7200, time.time(), guess)
 
 
 @pytest.mark.parametrize("older", [0, 7, 300, 2407])
@@ -266,8 +267,16 @@ def test_expired_roles_are_found_among_many_pages(open_centre, older, later):
     centre = open_centre(release="2024")
     add_roles(centre, [-50 + n / 100 for n in range(older)] + [None, 5] * (later // 2))
     expired = add_roles(centre, [-1, -1, -0.5])
-    assert lately_expired(centre) == set(expired)
-    assert len(centre.waldur_server.requests) <= (1 if older < 300 else 5)
+    found, guess = lately_expired(centre)
+    assert found == set(expired)
+    assert len(centre.waldur_server.requests) <= 14
+    assert centre.waldur.rows_returned <= 150
+
+    centre.waldur_server.requests.clear()
+    assert lately_expired(centre, guess) == (found, guess)
+    assert len(centre.waldur_server.requests) <= 5
+    for wrong in guess // 2, guess + 3, 10_000:
+        assert lately_expired(centre, wrong) == (found, guess)
 
 
 @pytest.mark.parametrize(
@@ -275,9 +284,11 @@ def test_expired_roles_are_found_among_many_pages(open_centre, older, later):
     [
         ([-1] * 5, in_pages_of(2), set()),
         ([None, 5, -1], in_pages_of(2), {"o"}),
+        ([None] * 20 + [-1], None, {"o"}),
+        ([-1] * 301, None, set()),
         ([-1, 5, None], rewriting(lambda rows: rows[1:]), set()),
     ],
-    ids=["over a page", "unsorted", "short page"],
+    ids=["over a page", "unsorted", "seems sorted", "very many", "short page"],
 )
 def test_expired_roles_that_could_be_missed_ask_for_a_full_run(
     centre, expiries, intercept, ignored

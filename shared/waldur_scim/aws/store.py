@@ -203,6 +203,11 @@ class DynamoStore:
             item.blob = data[start : start + _BLOB_BYTES]
             item.save()
 
+    def delete_blob(self, key: str) -> None:
+        first = _get(f"{key}/0", "piece")
+        for index in range(_data(first)["pieces"] if first else 0):
+            self.delete_documents(f"{key}/{index}", ["piece"])
+
 
 def _document_item(kind: str, key: str, data: Data, keep: float | None) -> RunItem:
     return RunItem(kind, key, **_attributes(data), expires_at=None if keep is None else int(keep))

@@ -1,8 +1,8 @@
 """The requests that we make to Waldur. Each row is checked against the filter that was meant."""
 
 import math
-from collections.abc import Callable, Collection
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple, TypeVar
 
 from waldur_scim.credentials import Credential
 from waldur_scim.entitlements.facts import Offering, OfferingUser, Resource, User
@@ -10,8 +10,9 @@ from waldur_scim.errors import TooManyRows, WaldurError
 from waldur_scim.http import Http, Network, Params, Service
 from waldur_scim.text import as_uuid
 from waldur_scim.waldur import rows
-from waldur_scim.waldur.paging import MAX_ROWS, read_list
-from waldur_scim.waldur.rows import Row
+from waldur_scim.waldur.abilities import Abilities
+from waldur_scim.waldur.paging import MAX_ROWS, read_list, read_page
+from waldur_scim.waldur.rows import BadRow, Row
 
 SERVICE = Service(
     "Waldur",
@@ -24,10 +25,12 @@ SERVICE = Service(
 )
 USERS = "/users/"
 OFFERING_USERS = "/marketplace-offering-users/"
+OFFERINGS = "/marketplace-provider-offerings/"
 RESOURCES = "/marketplace-resources/"
 # More UUIDs than this would make a URL that a proxy may refuse.
-_MAX_OFFERINGS_IN_URL = 90
+MAX_OFFERINGS_IN_URL = 90
 _RIGHTS_TRUSTED_FOR = 60
+_NAMED_USER_KEPT_FOR = 5
 _MAX_SEARCHED = 900
 _MAX_SHARERS = 50
 T = TypeVar("T")
@@ -37,6 +40,7 @@ class Caller(NamedTuple):
     username: str
     is_staff: bool
     is_support: bool
+    uuid: str | None
 
 
 def _auth_header(token: str) -> dict[str, str]:
@@ -51,8 +55,9 @@ class WaldurClient:
         credential = Credential("WALDUR_API_TOKEN", token, _auth_header, network.reload_secret)
         self.http = Http(SERVICE, f"{base_url}/api", credential, ca_bundle, network, timeout)
         self._rights_checked_at = -math.inf
-        self._takes_offering_lists = True
+        self.able = Abilities()
         self._has_states = False
+        self._named: tuple[User, float] | None = None
         #: A personal token may be bound to entities, which shortens lists whoever owns it.
         self.may_be_bound = token.startswith("w_")
 
@@ -68,7 +73,9 @@ class WaldurClient:
         if not isinstance(body, dict) or not {"uuid", "username"} & body.keys():
             raise WaldurError("WALDUR_API_URL does not lead to Waldur's API", stops_run=True)
         is_staff, is_support = body.get("is_staff") is True, body.get("is_support") is True
-        return Caller(str(body.get("username", "")), is_staff, is_support)
+        return Caller(
+            str(body.get("username", "")), is_staff, is_support, as_uuid(body.get("uuid"))
+        )
 
     def check_rights(self) -> Caller:
         """To any other account Waldur shows short lists, which would read as lost access."""
@@ -114,8 +121,12 @@ class WaldurClient:
         return None if row is None else rows.user(row)
 
     def _user_row(self, uuid: str) -> Row | None:
+        return self.row(USERS, uuid, rows.USER_FIELDS)
+
+    def row(self, path: str, uuid: str, fields: Sequence[str]) -> Row | None:
+        """None where there is no such row, or the token may not see it."""
         try:
-            body = self.http.request("GET", f"{USERS}{uuid}/", {"field": rows.USER_FIELDS}).json()
+            body = self.http.request("GET", f"{path}{uuid}/", {"field": fields}).json()
         except WaldurError as error:
             # A wrong URL or a proxy gives a 404 too, but not in this shape.
             if error.status == 404 and isinstance(error.body, dict) and "detail" in error.body:
@@ -125,14 +136,38 @@ class WaldurClient:
             raise WaldurError("Waldur's reply is not a JSON object; check WALDUR_API_URL")
         return body
 
+    def users_at_once(self, usernames: Sequence[str]) -> list[User]:
+        """Some users, likely those so named. Whoever is not among them must be read alone."""
+        params: Params = {"username_list": ",".join(usernames), "field": rows.USER_FIELDS}
+        try:
+            total, found = read_page(self.http, USERS, params, 1, len(usernames), retry=False)
+        except WaldurError as error:
+            if error.stops_run:
+                raise
+            # One user's row may be what broke the list.
+            self.able.username_lists &= error.status != 400
+            return []
+        self.able.username_lists &= total <= len(usernames)
+        parsed = (rows.or_error(rows.user, row) for row in found)
+        return [user for user in parsed if isinstance(user, User)]
+
     def uuid_of(self, username: str) -> str | None:
         if not username:
             return None
-        for row in self.rows(USERS, {"username": username, "field": ("uuid", "username")}):
+        params: Params = {"username": username, "field": rows.USER_FIELDS}
+        for row in self.rows(USERS, params, shrinking=False):
             if rows.field(row, "username", str) == username:
+                user = rows.or_error(rows.user, row)
+                self._named = (user, self.http.clock.now()) if isinstance(user, User) else None
                 return rows.uuid(row)
         self.check_rights()
         return None
+
+    def just_named(self) -> User | None:
+        """The user whom `uuid_of` found a moment ago. Each is handed out once."""
+        named, self._named = self._named, None
+        fresh = named and self.http.clock.now() - named[1] < _NAMED_USER_KEPT_FOR
+        return named[0] if named and fresh else None
 
     def users_named(self, username: str) -> list[tuple[str, str]]:
         """The UUID and username of each user with this username in any letter case."""
@@ -169,50 +204,68 @@ class WaldurClient:
 
     def offerings(self) -> dict[str, Offering]:
         params: Params = {"o": "created", "field": rows.OFFERING_FIELDS}
-        found = map(rows.offering, self.rows("/marketplace-provider-offerings/", params))
+        found = map(rows.offering, self.rows(OFFERINGS, params))
         return {offering.uuid: offering for offering in found}
 
     def has_states(self, found: list[Row]) -> bool:
         """Whether offering users have a state here. Once one had, a row without is broken."""
         if any("state" in row for row in found):
             self._has_states = True
+        elif found and not self._has_states:
+            # That saves finding out from a refusal.
+            self.able.offering_lists = False
         return self._has_states
 
-    def offering_users(self, user: str, skip: Collection[str] = ()) -> tuple[OfferingUser, ...]:
-        """`skip` holds offerings whose rows do not matter, however broken they are."""
+    def offering_users(self, user: str) -> tuple[OfferingUser | BadRow, ...]:
         params: Params = {"user_uuid": user, "o": "created", "field": rows.OFFERING_USER_FIELDS}
-        found = self.rows(OFFERING_USERS, params)
+        found = self.rows(OFFERING_USERS, params, shrinking=False)
         has_states = self.has_states(found)
-        own = (r for r in found if rows.may_be(r, "user_uuid", [user]))
-        kept = [r for r in own if as_uuid(r.get("offering_uuid")) not in skip]
-        return tuple(sorted(rows.offering_user(row, has_states) for row in kept))
+        own = (row for row in found if rows.may_be(row, "user_uuid", [user]))
+        return tuple(sorted(rows.or_bad_row(rows.offering_user, row, has_states) for row in own))
 
-    def resources(self, project: str, offerings: Collection[str]) -> tuple[Resource, ...]:
-        params: Params = {"project_uuid": project, "o": "created", "field": rows.RESOURCE_FIELDS}
-        found = self.narrowed(offerings, lambda only: self.rows(RESOURCES, {**params, **only}))
-        own = (row for row in found if rows.may_be(row, "project_uuid", [project]))
-        kept = {rows.resource(row) for row in own if rows.may_be(row, "offering_uuid", offerings)}
-        return tuple(sorted(kept))
+    def resources(
+        self, project: str, offerings: Collection[str] | None, limit: int = MAX_ROWS
+    ) -> tuple[Resource | BadRow, ...]:
+        """The project's resources of these offerings, or of any."""
+
+        def read(only: Params) -> list[Row]:
+            params = {"project_uuid": project, "o": "created", "field": rows.RESOURCE_FIELDS}
+            return self.rows(RESOURCES, {**params, **only}, limit, shrinking=False)
+
+        own = [
+            r
+            for r in self.narrowed(offerings or (), read)
+            if rows.may_be(r, "project_uuid", [project])
+        ]
+        kept = (r for r in own if offerings is None or rows.may_be(r, "offering_uuid", offerings))
+        return tuple(sorted({rows.or_bad_row(rows.resource, row) for row in kept}))
 
     def members(self, project: str, limit: int = MAX_ROWS) -> list[str]:
         found = self.rows(USERS, {"project_uuid": project, "field": "uuid"}, limit)
         return [rows.uuid(row) for row in found]
 
-    def rows(self, path: str, params: Params, limit: int = MAX_ROWS) -> list[Row]:
+    def rows(
+        self, path: str, params: Params, limit: int = MAX_ROWS, *, shrinking: bool = True
+    ) -> list[Row]:
         """A whole list, or an error."""
-        listing = read_list(self.http, path, params, list, limit=limit)
+        listing = read_list(self.http, path, params, list, limit=limit, shrinking=shrinking)
         if not listing.complete:
             raise WaldurError(f"Waldur sent fewer rows for {path} than it counted, twice")
         return list(listing.by_uuid.values())
 
-    def narrowed(self, offerings: Collection[str], read: Callable[[dict[str, Any]], T]) -> T:
+    def narrowed(
+        self,
+        offerings: Collection[str],
+        read: Callable[[Params], T],
+        otherwise: Callable[[], T] | None = None,
+    ) -> T:
         """Calls `read` with a filter for these offerings where Waldur can take one."""
-        if self._takes_offering_lists and 0 < len(offerings) <= _MAX_OFFERINGS_IN_URL:
+        if 0 < len(offerings) <= (MAX_OFFERINGS_IN_URL if self.able.offering_lists else 1):
             try:
                 return read({"offering_uuid": ",".join(sorted(offerings))})
             except WaldurError as error:
                 # Older releases take a single UUID here.
                 if error.status != 400:
                     raise
-                self._takes_offering_lists = False
-        return read({})
+                self.able.offering_lists = False
+        return otherwise() if otherwise else read({})

@@ -1,19 +1,19 @@
-"""Reads the facts of a few users, one by one."""
+"""Reads the facts of a few users, and only what their access depends on."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TypeVar
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 from waldur_scim.entitlements.facts import Facts, Offering, OfferingUser, Resource, User
 from waldur_scim.entitlements.rules import Rules
 from waldur_scim.errors import SyncError, WaldurError
-from waldur_scim.parallel import in_parallel, isolated
 from waldur_scim.waldur.client import WaldurClient
+from waldur_scim.waldur.offerings import in_one_request
+from waldur_scim.waldur.reading import Reading, offerings_in, projects_of, read_users
+from waldur_scim.waldur.rows import BadRow
 
 #: A user's facts, None where Waldur has no such user, or why they could not be read.
 Answer = Facts | SyncError | None
 _PASSES = 4
-Item = TypeVar("Item")
-Value = TypeVar("Value")
 
 
 def ssh_offerings(offerings: Mapping[str, Offering], rules: Rules) -> set[str]:
@@ -40,12 +40,14 @@ def assemble(
     return Facts(user, offerings, tuple(offering_users), tuple(known))
 
 
-def projects_of(user: User) -> list[str]:
-    return sorted({role.project for role in user.roles})
-
-
 def could_have_access(user: User) -> bool:
     return user.active and bool(user.roles)
+
+
+class _View(NamedTuple):
+    answer: Answer
+    #: What decided the answer. None where that came in one request, or is unknown.
+    basis: object = None
 
 
 class DirectReader:
@@ -55,14 +57,13 @@ class DirectReader:
         self._waldur = waldur
         self._rules = rules
         self._thorough = thorough
-        self._last_resources: dict[str, tuple[Resource, ...] | SyncError] = {}
-        self._last_entries: dict[str, tuple[OfferingUser, ...] | SyncError] = {}
 
     def read(
         self, uuids: Sequence[str], usernames: Mapping[str, str] | None = None
     ) -> dict[str, Answer]:
-        """One reading, good for planning."""
-        return self._read(uuids, reuse=False)
+        """One reading, good for planning. `usernames` are hints, which may be wrong."""
+        views = self._read(uuids, usernames or {}, Reading(self._waldur))
+        return {uuid: view.answer for uuid, view in views.items()}
 
     def read_settled(
         self, uuids: Sequence[str], usernames: Mapping[str, str] | None = None
@@ -72,88 +73,109 @@ class DirectReader:
         Waldur has no snapshots, so one reading can join a role from before a change to a
         resource from after it, and show a state that never was.
         """
-        answers = self.read(uuids, usernames)
-        unsettled = [uuid for uuid in uuids if _took_several_requests(answers[uuid])]
-        for repeat in range(_PASSES):
+        views, reading = self._read_first(uuids, usernames or {})
+        unsettled = [uuid for uuid in views if views[uuid].basis]
+        for _ in range(_PASSES):
             if not unsettled:
-                return answers
-            # With one project, one of the lists needs no repeat; see `_read_access`.
-            last_only = repeat == 0 and len(self._last_resources) == 1
-            again = self._read(unsettled, reuse=last_only)
+                break
+            facts = (views[uuid].answer for uuid in unsettled)
+            names = {f.user.uuid: f.user.username for f in facts if isinstance(f, Facts)}
+            again = self._read(unsettled, names, reading)
             unsettled = [
-                uuid
-                for uuid in unsettled
-                if again[uuid] != answers[uuid] and _took_several_requests(again[uuid])
+                uuid for uuid in unsettled if again[uuid].basis not in (None, views[uuid].basis)
             ]
-            answers |= again
+            views, reading = views | again, Reading(self._waldur)
         moving = WaldurError("the user's data in Waldur kept changing while it was read")
-        return answers | dict.fromkeys(unsettled, moving)
+        return {uuid: view.answer for uuid, view in views.items()} | dict.fromkeys(
+            unsettled, moving
+        )
 
-    def _read(self, uuids: Sequence[str], *, reuse: bool) -> dict[str, Answer]:
-        if not uuids:
-            return {}
+    def _read_first(
+        self, uuids: Sequence[str], usernames: Mapping[str, str]
+    ) -> tuple[dict[str, _View], Reading]:
+        """The first reading, and the start of the second.
+
+        A user's last request needs no repeat, as all else is read before and after it. But an
+        empty reply is also what a weak token gets, so that is always asked for again.
+        """
         waldur = self._waldur
-        waldur.check_rights_unless_recent()
-        answers: dict[str, Answer] = {}
-        users: list[User] = []
-        for uuid, user in self._each(waldur.user, uuids).items():
+        first, second = Reading(waldur), Reading(waldur)
+        # It may be older than the caller's lease, so it serves only if a second reading follows.
+        named = waldur.just_named()
+        known = [named] if named and named.uuid in uuids and could_have_access(named) else []
+        views, users = self._read_users(uuids, usernames, known)
+        if len(users) > 1 and not self._thorough and first.read_accounts_last(users):
+            second.accounts = {uuid: found for uuid, found in first.accounts.items() if found}
+        else:
+            first.read_accounts_first(users, thorough=self._thorough)
+            at_once = len(first.offerings) == 1 or in_one_request(waldur, first.offerings.keys())
+            if at_once and None not in first.offerings.values():
+                second.offerings = first.offerings
+        views |= {user.uuid: self._view(user, first) for user in users}
+        return views, second
+
+    def _read(
+        self, uuids: Sequence[str], usernames: Mapping[str, str], reading: Reading
+    ) -> dict[str, _View]:
+        views, users = self._read_users(uuids, usernames, [])
+        reading.read_accounts_first(users, thorough=self._thorough)
+        return views | {user.uuid: self._view(user, reading) for user in users}
+
+    def _read_users(
+        self, uuids: Sequence[str], usernames: Mapping[str, str], known: list[User]
+    ) -> tuple[dict[str, _View], list[User]]:
+        """Those for whom the user's row says it all, and the others."""
+        if uuids:
+            self._waldur.check_rights_unless_recent()
+        views, users = {}, list(known)
+        unread = [uuid for uuid in uuids if all(uuid != user.uuid for user in known)]
+        for uuid, user in read_users(self._waldur, unread, usernames).items():
             if not isinstance(user, User):
-                answers[uuid] = user
+                views[uuid] = _View(user)
             elif self._thorough or could_have_access(user):
                 users.append(user)
             else:
-                answers[uuid] = Facts(user, {})
-        if users:
-            answers |= self._read_access(users, reuse)
-        return answers
+                views[uuid] = _View(Facts(user, {}))
+        return views, users
 
-    def _read_access(self, users: list[User], reuse: bool) -> dict[str, Answer]:
-        waldur = self._waldur
-        [offerings] = self._each(WaldurClient.offerings, [waldur]).values()
-        if isinstance(offerings, SyncError):
-            return {user.uuid: offerings for user in users}
-        wanted = set(offerings) if self._thorough else ssh_offerings(offerings, self._rules)
-        unwanted = offerings.keys() - wanted
+    def _view(self, user: User, reading: Reading) -> _View:
+        accounts = reading.accounts[user.uuid]
+        if isinstance(accounts, SyncError):
+            return _View(accounts)
+        resources: list[Resource | BadRow] = []
+        for project in projects_of(user):
+            if isinstance(found := reading.resources[project], SyncError):
+                return _View(found)
+            resources += found
 
-        # The last request of a reading needs no repeat, as all else is read around it. But no
-        # resources is also what a weak token sees; then it is the offering users that cannot
-        # matter.
-        saw_resources = any(self._last_resources.values())
-        resources = self._last_resources if reuse and saw_resources else {}
-        entries = self._last_entries if reuse and not saw_resources else {}
-        uuids = [user.uuid for user in users if user.uuid not in entries]
-        entries |= self._each(lambda uuid: waldur.offering_users(uuid, unwanted), uuids)
-        projects = sorted({p for user in users for p in projects_of(user)} - resources.keys())
-        resources |= self._each(lambda project: waldur.resources(project, wanted), projects)
-        self._last_resources, self._last_entries = resources, entries
-
-        def answer(user: User) -> Answer:
-            own = entries[user.uuid]
-            if isinstance(own, SyncError):
-                return own
-            if waldur.may_be_bound and any(entry.offering not in offerings for entry in own):
-                return WaldurError(
-                    "Waldur hides an offering on which the user has an account; "
-                    "WALDUR_API_TOKEN must not be bound to any entity"
+        own, used = offerings_in(accounts), reading.offerings_used_by(user)
+        offerings = {}
+        for uuid in sorted((own | used) & reading.offerings.keys()):
+            offering = reading.offerings[uuid]
+            if isinstance(offering, SyncError):
+                return _View(offering)
+            if offering:
+                offerings[uuid] = offering
+            elif self._waldur.may_be_bound and uuid in own:
+                return _View(
+                    WaldurError(
+                        "Waldur hides an offering on which the user has an account; "
+                        "WALDUR_API_TOKEN must not be bound to any entity"
+                    )
                 )
-            known = [entry for entry in own if entry.offering in wanted]
-            return assemble(user, offerings, known, (resources[p] for p in projects_of(user)))
 
-        return {user.uuid: answer(user) for user in users}
-
-    def _each(
-        self, read: Callable[[Item], Value], items: Sequence[Item]
-    ) -> dict[Item, Value | SyncError]:
-        def checked(item: Item) -> Value:
-            try:
-                return read(item)
-            except WaldurError as error:
-                self._waldur.check_usable(error)
-                raise
-
-        found = in_parallel(isolated(checked), items, self._waldur.http.allowance.concurrency)
-        return dict(zip(items, found, strict=True))
-
-
-def _took_several_requests(answer: Answer) -> bool:
-    return isinstance(answer, Facts) and could_have_access(answer.user)
+        wanted = offerings.keys() if self._thorough else ssh_offerings(offerings, self._rules)
+        for row in (*accounts, *resources):
+            if isinstance(row, BadRow) and row.offering in wanted:
+                return _View(WaldurError(row.fault))
+        facts = assemble(
+            user,
+            offerings,
+            [a for a in accounts if isinstance(a, OfferingUser) and a.offering in wanted],
+            [[r for r in resources if isinstance(r, Resource) and r.offering in wanted]],
+        )
+        if isinstance(facts, SyncError) or not could_have_access(user):
+            return _View(facts)
+        # Readings differ in how much they fetch beyond this.
+        deciding = [offerings.get(uuid) for uuid in sorted(own & used)]
+        return _View(facts, (user, accounts, [r for r in resources if r.offering in own], deciding))

@@ -8,7 +8,13 @@ from waldur_scim.text import as_uuid, excerpt
 
 USER_DELETED = "user_deletion_succeeded"
 ROLE_EVENTS = ("role_granted", "role_revoked", "role_updated")
-USER_EVENTS = ("user_activated", "user_deactivated", "user_deactivated_no_roles", USER_DELETED)
+USER_EVENTS = (
+    "user_activated",
+    "user_deactivated",
+    "user_deactivated_no_roles",
+    "user_update_succeeded",
+    USER_DELETED,
+)
 OFFERING_USER_EVENTS = tuple(
     f"marketplace_offering_user_{action}" for action in ("created", "updated", "deleted")
 )
@@ -23,9 +29,23 @@ RESOURCE_EVENTS = tuple(
         "terminate_failed",
         "erred_on_backend",
         "unlinked",
+        "has_been_changed",
     )
 )
 WATCHED_EVENTS = ROLE_EVENTS + USER_EVENTS + OFFERING_USER_EVENTS + RESOURCE_EVENTS
+#: Each of these is unknown to some release, which refuses a hook that names it.
+RELEASE_BOUND_EVENTS = (
+    "user_deactivated_no_roles",
+    "marketplace_offering_user_updated",
+    "marketplace_resource_unlinked",
+    "marketplace_resource_has_been_changed",
+)
+COMMON_EVENTS = tuple(event for event in WATCHED_EVENTS if event not in RELEASE_BOUND_EVENTS)
+# These are logged for any edit. The text that starts their list of fields, and those we use.
+_EDITS = {
+    "user_update_succeeded": ("Details:\n", ("username",)),
+    "marketplace_resource_has_been_changed": ("Field '", ("state'", "project_id'", "offering_id'")),
+}
 _GRANTING_EVENTS = (
     "role_granted",
     "user_activated",
@@ -52,7 +72,7 @@ def subject_of(event: Mapping[str, Any]) -> Subject | None:
     if "object_type" in event:
         return _consumer_subject(event)
     event_type, context = event.get("event_type"), event.get("context")
-    if event_type not in WATCHED_EVENTS:
+    if event_type not in WATCHED_EVENTS or _edits_nothing_of_ours(event):
         return None
     if not isinstance(context, dict):
         raise InputError(f"the {event_type} event has no context object")
@@ -64,6 +84,15 @@ def subject_of(event: Mapping[str, Any]) -> Subject | None:
     # Elsewhere `user_uuid` is the person who made the change.
     holder_only = event_type in OFFERING_USER_EVENTS and "affected_user_uuid" not in context
     return _user_subject(context, "user" if holder_only else "affected_user", only_grants)
+
+
+def _edits_nothing_of_ours(event: Mapping[str, Any]) -> bool:
+    """Only the message names the fields. One in any other form may concern us."""
+    if event["event_type"] not in _EDITS:
+        return False
+    opening, ours = _EDITS[event["event_type"]]
+    _, _, fields = str(event.get("message")).partition(opening)
+    return bool(fields) and not any(name in fields for name in ours)
 
 
 def _consumer_subject(event: Mapping[str, Any]) -> Subject | None:

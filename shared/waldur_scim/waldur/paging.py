@@ -1,9 +1,12 @@
 """Reads a whole list from Waldur's offset paging, and notices when rows went missing."""
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
+
+import httpx
 
 from waldur_scim.errors import TooManyRows, WaldurError
 from waldur_scim.http import Http, Params
@@ -12,8 +15,18 @@ from waldur_scim.parallel import Progress, in_parallel
 from waldur_scim.waldur import rows
 from waldur_scim.waldur.rows import Row
 
+log = logging.getLogger(__name__)
+
 PAGE_SIZE = 300
 MAX_ROWS = 2_000_000
+# Each divides the one before, so that a smaller page can start where a larger one would have.
+_SIZES = (PAGE_SIZE, 100, 25, 5)
+# A third of the time after which Waldur's web server kills the worker.
+_SLOW_SECONDS = 10
+_QUICK_PAGES_TO_GROW = 20
+# Callers check or can bear what these would have done. Other filters have their own fallbacks.
+_DISPENSABLE = {"o", "state", "scope_type", "event_type", "created_from"}
+_DISPENSABLE |= {"username", "user_uuid", "project_uuid"}
 T = TypeVar("T")
 
 
@@ -28,22 +41,86 @@ class Listing(Generic[T]):
     complete: bool
 
 
-def read_page(http: Http, path: str, params: Params, number: int) -> Page:
+def read_page(
+    http: Http,
+    path: str,
+    params: Params,
+    number: int,
+    size: int = PAGE_SIZE,
+    *,
+    retry: bool = True,
+) -> Page:
+    """Where Waldur refuses a filter that we can do without, the page is read without it."""
     if empty := [name for name, value in params.items() if not value]:
         raise WaldurError(f"the filter {empty[0]} is empty, so Waldur would send every row")
     # The URL is built here because Waldur's own links can be wrong behind a proxy.
+    query = {**params, "page_size": size, "page": number}
     try:
-        reply = http.request("GET", path, {**params, "page_size": PAGE_SIZE, "page": number})
+        reply = http.request("GET", path, query, retry=retry)
     except WaldurError as error:
-        if number > 1 and error.status == 404 and isinstance(error.body, dict):
+        if not isinstance(error.body, dict):
+            raise
+        if number > 1 and error.status == 404:
             return Page(0, [])
-        raise
+        refused = _DISPENSABLE & params.keys() & error.body.keys()
+        if error.status != 400 or not refused:
+            raise
+        log.warning("Waldur refuses %s= at %s; reading without it", min(refused), path)
+        rest = {name: value for name, value in params.items() if name not in refused}
+        return read_page(http, path, rest, number, size, retry=retry)
     body, total = reply.json(), reply.headers.get("X-Result-Count", "")
     if not isinstance(body, list) or not all(isinstance(row, dict) for row in body):
         raise WaldurError(f"Waldur's reply for {path} is not a JSON list; check WALDUR_API_URL")
     if not total.isdecimal():
         raise WaldurError(f"Waldur's reply for {path} has no X-Result-Count header")
     return Page(int(total), body)
+
+
+class _ShrinkingPages:
+    """Gives full pages, pieced together from smaller ones while Waldur is slow or failing."""
+
+    def __init__(self, http: Http, path: str, params: Params) -> None:
+        self._http, self._path, self._params = http, path, params
+        self._step = 0
+        self._quick_pages = 0
+
+    def read(self, number: int) -> Page:
+        start = (number - 1) * PAGE_SIZE
+        found: list[Row] = []
+        while True:
+            offset = start + len(found)
+            size = next(size for size in _SIZES[self._step :] if len(found) % size == 0)
+            if (piece := self._piece(offset, size)) is None:
+                continue
+            found += piece.rows
+            if len(piece.rows) != size or len(found) == PAGE_SIZE or offset + size >= piece.total:
+                return Page(piece.total, found)
+
+    def _piece(self, offset: int, size: int) -> Page | None:
+        """None if it failed and a smaller one may not."""
+        http, step, last = self._http, _SIZES.index(size), size == _SIZES[-1]
+        started_at = http.clock.now()
+        try:
+            piece = read_page(http, self._path, self._params, offset // size + 1, size, retry=last)
+        except WaldurError as error:
+            unreached = isinstance(error.__cause__, httpx.ConnectError | httpx.ConnectTimeout)
+            if last or unreached or not error.transient or error.status == 429:
+                raise
+            self._shrink(step)
+            http.wait(http.clock.backoff(step + 1))
+            return None
+        seconds = http.clock.now() - started_at
+        if seconds > _SLOW_SECONDS and not last:
+            self._shrink(step)
+        elif seconds < _SLOW_SECONDS / 5 and self._step:
+            self._quick_pages += 1
+            if self._quick_pages >= _QUICK_PAGES_TO_GROW:
+                self._step, self._quick_pages = max(0, self._step - 1), 0
+        return piece
+
+    def _shrink(self, from_step: int) -> None:
+        self._step, self._quick_pages = max(self._step, from_step + 1), 0
+        log.info("Asking Waldur for pages of %d at %s", _SIZES[from_step + 1], self._path)
 
 
 def read_list(
@@ -53,15 +130,20 @@ def read_list(
     parse: Callable[[list[Row]], list[T]],
     *,
     limit: int = MAX_ROWS,
+    shrinking: bool = True,
     journal: Journal | None = None,
     progress: Progress | None = None,
 ) -> Listing[T]:
     """Every row, parsed a page at a time. A list that came out short is walked once more."""
+    pages = _ShrinkingPages(http, path, params)
 
     def page(walk: int, number: int) -> tuple[int, int, dict[str, T]]:
         def read() -> Any:
-            return read_page(http, path, params, number)
+            if shrinking and limit >= PAGE_SIZE:
+                return pages.read(number)
+            return read_page(http, path, params, number, min(limit, PAGE_SIZE))
 
+        # The journal holds full pages, so an invocation need not know what sizes another used.
         key = f"{path}{sorted(params.items())}{walk}/{number}"
         total, found = journal.once(key, read) if journal else read()
         return total, len(found), dict(zip(map(rows.uuid, found), parse(found), strict=True))

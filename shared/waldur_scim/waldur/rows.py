@@ -1,8 +1,8 @@
 """Turns Waldur's rows into facts. A missing or odd field is an error, never a default."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from sys import intern
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from waldur_scim.clock import parse_time
 from waldur_scim.entitlements.facts import Offering, OfferingUser, Resource, Role, User
@@ -16,6 +16,27 @@ USER_FIELDS = ("uuid", "username", "is_active", "permissions")
 OFFERING_FIELDS = ("uuid", "name", "endpoints", "plugin_options")
 OFFERING_USER_FIELDS = ("uuid", "user_uuid", "offering_uuid", "username", "state")
 RESOURCE_FIELDS = ("uuid", "project_uuid", "offering_uuid", "state")
+
+
+class BadRow(NamedTuple):
+    """A row that cannot be read, which matters only if its offering has login hosts."""
+
+    offering: str
+    fault: str
+
+
+def or_error(parse: Callable[..., T], *arguments: object) -> T | WaldurError:
+    try:
+        return parse(*arguments)
+    except WaldurError as error:
+        return error
+
+
+def or_bad_row(parse: Callable[..., T], row: Row, *arguments: object) -> T | BadRow:
+    try:
+        return parse(row, *arguments)
+    except WaldurError as error:
+        return BadRow(uuid(row, "offering_uuid"), str(error))
 
 
 def _unusable(key: str) -> WaldurError:
@@ -49,12 +70,15 @@ def may_be(row: Row, key: str, wanted: Collection[str]) -> bool:
     return value is None or value in wanted
 
 
-def expiry(row: object) -> float | None:
-    text = nullable(row, "expiration_time", str)
+def moment(row: object, key: str) -> float:
     try:
-        return None if text is None else parse_time(text)
+        return parse_time(field(row, key, str))
     except ValueError:
-        raise _unusable("expiration_time") from None
+        raise _unusable(key) from None
+
+
+def expiry(row: object) -> float | None:
+    return None if nullable(row, "expiration_time", str) is None else moment(row, "expiration_time")
 
 
 def _on_project(role: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
 from waldur_scim.entitlements.facts import (
@@ -20,24 +20,26 @@ from waldur_scim.journal import Journal
 from waldur_scim.parallel import Progress
 from waldur_scim.text import as_uuid
 from waldur_scim.waldur import rows
+from waldur_scim.waldur.baseline import Baseline, Mark, digest
 from waldur_scim.waldur.client import OFFERING_USERS, RESOURCES, USERS, WaldurClient
-from waldur_scim.waldur.direct import assemble, could_have_access, projects_of, ssh_offerings
+from waldur_scim.waldur.direct import assemble, could_have_access, ssh_offerings
+from waldur_scim.waldur.marketplace import read_on_offerings
 from waldur_scim.waldur.paging import read_list
+from waldur_scim.waldur.reading import projects_of
+from waldur_scim.waldur.resources import placements, take_mark
 from waldur_scim.waldur.rows import Row
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 
-def _or_error(parse: Callable[..., T], *arguments: object) -> T | WaldurError:
-    try:
-        return parse(*arguments)
-    except WaldurError as error:
-        return error
+def scanned_states(rules: Rules) -> list[str]:
+    """Waldur keeps terminated resources for ever, and they would only lengthen the list."""
+    return [s for s in RESOURCE_STATES if s != "Terminated" or s in rules.resource_states]
 
 
 def _users(page: list[Row]) -> list[tuple[str, User | WaldurError]]:
-    return [(str(row.get("username") or ""), _or_error(rows.user, row)) for row in page]
+    return [(str(row.get("username") or ""), rows.or_error(rows.user, row)) for row in page]
 
 
 class Scan:
@@ -49,8 +51,10 @@ class Scan:
         rules: Rules,
         journal: Journal,
         progress: Callable[[str], Progress],
+        started_at: float,
     ) -> None:
         self._waldur, self._journal, self._progress = waldur, journal, progress
+        self._started_at = started_at
         #: False where rows were lost: the lists changed while they were read, or name no owner.
         self.complete = True
         waldur.check_rights()
@@ -60,25 +64,56 @@ class Scan:
             for uuid, name, urls, opted_in, nodes, unreadable in saved
         }
         self._wanted = ssh_offerings(self.offerings, rules)
-        # Waldur keeps terminated resources for ever, and they would only lengthen the list.
-        states = [s for s in RESOURCE_STATES if s != "Terminated" or s in rules.resource_states]
-        self._resources = self._grouped(
+        self._states = rules.resource_states
+        self._mark = journal.once("mark", lambda: take_mark(waldur)) if self._wanted else None
+        self._resource_rows = self._owned(
             "resources",
             RESOURCES,
             "project_uuid",
-            {"state": states, "field": rows.RESOURCE_FIELDS},
+            {"state": scanned_states(rules)},
+            rows.RESOURCE_FIELDS,
             self._parse_resources,
         )
-        self._offering_users = self._grouped(
+        self._resources = self._grouped("resources", self._resource_rows)
+        if not self.complete or any(isinstance(r, WaldurError) for r in self._resources.values()):
+            self._mark = None
+        self._offering_user_rows = self._owned(
             "offering users",
             OFFERING_USERS,
             "user_uuid",
-            {"field": rows.OFFERING_USER_FIELDS},
+            {},
+            rows.OFFERING_USER_FIELDS,
             self._parse_offering_users,
         )
-        self._users = self._list("users", USERS, {"field": rows.USER_FIELDS}, _users)
+        self._offering_users = self._grouped("offering users", self._offering_user_rows)
+        users = read_list(
+            waldur.http,
+            USERS,
+            {"field": rows.USER_FIELDS},
+            _users,
+            journal=journal,
+            progress=progress("Reading Waldur users"),
+        )
+        self._users = users.by_uuid
+        self.complete &= users.complete
         self.usernames = {uuid: name for uuid, (name, _) in self._users.items()}
         waldur.check_rights()
+
+    def baseline(self) -> Baseline:
+        resources = ((u, r) for u, (_, r) in self._resource_rows.items() if isinstance(r, Resource))
+        digests = dict(digest(uuid, *row) for uuid, row in self._offering_user_rows.items())
+        digests.update(
+            digest(uuid, name, user.active)
+            for uuid, (name, user) in self._users.items()
+            if isinstance(user, User)
+        )
+        return Baseline(
+            self._started_at,
+            frozenset(self._wanted),
+            placements(resources, self._states),
+            Mark(*self._mark) if self._mark else None,
+            digests,
+        )
 
     def facts(self, uuid: str) -> Facts | SyncError:
         _, user = self._users[uuid]
@@ -94,37 +129,40 @@ class Scan:
         return facts
 
     def _parse_resources(self, page: list[Row]) -> list[Resource | WaldurError]:
-        return [_or_error(rows.resource, row) for row in page]
+        return [rows.or_error(rows.resource, row) for row in page]
 
     def _parse_offering_users(self, page: list[Row]) -> list[OfferingUser | WaldurError]:
         has_states = self._waldur.has_states(page)
-        return [_or_error(rows.offering_user, row, has_states) for row in page]
+        return [rows.or_error(rows.offering_user, row, has_states) for row in page]
 
-    def _grouped(
+    def _owned(
         self,
         label: str,
         path: str,
         owner_key: str,
         params: Params,
-        parse: Callable[[list[Row]], list[Any]],
-    ) -> dict[str, list[Any] | WaldurError]:
-        def owned(page: list[Row]) -> list[tuple[str | None, Any] | None]:
-            return [
-                (as_uuid(row.get(owner_key)), entry)
-                if rows.may_be(row, "offering_uuid", self._wanted)
-                else None
-                for row, entry in zip(page, parse(page), strict=True)
-            ]
+        fields: Collection[str],
+        parse: Callable[[list[Row]], list[T]],
+    ) -> dict[str, tuple[str | None, T]]:
+        """Each row on an offering with login hosts, with the project or user that it is of."""
 
-        if not self._wanted:
-            return {}
-        found = self._waldur.narrowed(
-            self._wanted,
-            lambda only: self._list(label, path, {**params, **only, "o": "created"}, owned),
+        def owned(page: list[Row]) -> list[tuple[str | None, T]]:
+            owners = [as_uuid(row.get(owner_key)) for row in page]
+            return list(zip(owners, parse(page), strict=True))
+
+        progress = self._progress(f"Reading Waldur {label}")
+        listing = read_on_offerings(
+            self._waldur, path, params, fields, self._wanted, owned, self._journal, progress
         )
+        self.complete &= listing.complete
+        return listing.by_uuid
+
+    def _grouped(
+        self, label: str, found: Mapping[str, tuple[str | None, Any]]
+    ) -> dict[str, list[Any] | WaldurError]:
         groups = defaultdict(list)
         errors = {}
-        for owner, entry in filter(None, found.values()):
+        for owner, entry in found.values():
             if owner is None:
                 # Like a skipped row: whoever seems to lose access by it is read directly first.
                 log.warning("One of Waldur's %s is left out: %s", label, entry)
@@ -134,17 +172,3 @@ class Scan:
             else:
                 groups[owner].append(entry)
         return {**groups, **errors}
-
-    def _list(
-        self, label: str, path: str, params: Params, parse: Callable[[list[Row]], list[T]]
-    ) -> dict[str, T]:
-        listing = read_list(
-            self._waldur.http,
-            path,
-            params,
-            parse,
-            journal=self._journal,
-            progress=self._progress(f"Reading Waldur {label}"),
-        )
-        self.complete &= listing.complete
-        return listing.by_uuid

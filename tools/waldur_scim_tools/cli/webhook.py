@@ -1,13 +1,15 @@
 """`waldur-scim webhook`: registers the stack's webhook in Waldur."""
 
+import re
 from typing import Annotated
 
 import typer
 
 from waldur_scim import values
 from waldur_scim.errors import SettingError, WaldurError
+from waldur_scim.text import as_uuid
 from waldur_scim.waldur.client import WaldurClient
-from waldur_scim.waldur.events import WATCHED_EVENTS
+from waldur_scim.waldur.events import COMMON_EVENTS, RELEASE_BOUND_EVENTS, WATCHED_EVENTS
 from waldur_scim.waldur.paging import PAGE_SIZE
 from waldur_scim_tools.cli.context import AsJson, Context, StackName, command
 from waldur_scim_tools.cli.terminal import Json, line
@@ -29,27 +31,9 @@ def register(stack: StackName, api_url: ApiUrl = None, as_json: AsJson = False) 
         waldur, url = session.waldur, _url(context, api_url)
         if len(url) > _MAX_URL_LENGTH:
             raise SettingError(f"the webhook's URL is over Waldur's {_MAX_URL_LENGTH} characters")
-        # A hook sees only the events that its owner may see.
-        waldur.check_rights()
-        hook = find_hook(waldur, url)
-        if hook and is_in_order(hook, url):
-            context.say("The webhook is already registered.", action="unchanged")
-        wanted = {
-            "destination_url": url,
-            "event_types": sorted({*WATCHED_EVENTS, *(hook["event_types"] if hook else ())}),
-            "content_type": "json",
-            "is_active": True,
-        }
-        method, path = ("PATCH", f"{_HOOKS}{hook['uuid']}/") if hook else ("POST", _HOOKS)
-        try:
-            waldur.http.request(method, path, body=wanted, confidential=True)
-        except WaldurError as error:
-            if error.status != 400 or not isinstance(error.body, dict):
-                raise
-            cause = str(error.body).replace(url.rpartition("/")[2], "[secret]")
-            raise WaldurError(f"Waldur refused the webhook: {cause}") from None
-        action = "updated" if hook else "registered"
-        context.say(f"The webhook has been {action}.", action=action)
+        action = register_hook(waldur, url)
+        said = "is already registered" if action == "unchanged" else f"has been {action}"
+        context.say(f"The webhook {said}.", action=action)
 
 
 @app.command("url")
@@ -66,8 +50,39 @@ def _url(context: Context, api_url: str | None) -> str:
         raise SettingError(f"--api-url {error}") from None
 
 
+def register_hook(waldur: WaldurClient, url: str) -> str:
+    """Says what that took: registered, updated or unchanged."""
+    hook = find_hook(waldur, url)
+    held = set(hook["event_types"] if hook else ())
+    types = held | set(WATCHED_EVENTS)
+    method, path = ("PATCH", f"{_HOOKS}{hook['uuid']}/") if hook else ("POST", _HOOKS)
+    while not (hook and is_in_order(hook, url) and types <= held):
+        wanted = {
+            "destination_url": url,
+            "event_types": sorted(types),
+            "content_type": "json",
+            "is_active": True,
+        }
+        try:
+            waldur.http.request(method, path, body=wanted, confidential=True, retry=False)
+        except WaldurError as error:
+            if error.status != 400 or not isinstance(error.body, dict):
+                raise
+            # Waldur names one unknown type at a time. An upgrade can make a held type unknown.
+            named = set(re.findall(r"\w+", str(error.body.get("event_types"))))
+            if unknown := named & types - set(COMMON_EVENTS):
+                types -= unknown
+                continue
+            cause = str(error.body).replace(url.rpartition("/")[2], "[secret]")
+            raise WaldurError(f"Waldur refused the webhook: {cause}") from None
+        return "updated" if hook else "registered"
+    return "unchanged"
+
+
 def find_hook(waldur: WaldurClient, url: str) -> Json | None:
-    """The hook with this address, or else with this secret at any address. The best one first."""
+    """Our hook with this address, or else with this secret at any address. The best one first."""
+    # Waldur lists everybody's hooks, and each gets only the events that its owner may see.
+    owner = waldur.check_rights().uuid
     address, _, secret = url.rpartition("/")
     ours = []
     for page in range(1, _MAX_PAGES + 1):
@@ -78,7 +93,8 @@ def find_hook(waldur: WaldurClient, url: str) -> Json | None:
             raise WaldurError("Waldur's list of hooks is not a JSON list")
         for hook in hooks:
             its_address, _, its_secret = str(hook.get("destination_url")).rpartition("/")
-            if its_address == address or its_secret == secret:
+            same = its_address == address or its_secret == secret
+            if same and as_uuid(hook.get("author_uuid")) == owner:
                 ours.append(hook)
         if 'rel="next"' not in reply.headers.get("Link", ""):
             break
@@ -86,9 +102,11 @@ def find_hook(waldur: WaldurClient, url: str) -> Json | None:
 
 
 def is_in_order(hook: Json, url: str) -> bool:
+    types = set(hook.get("event_types", ()))
     return (
         hook["destination_url"] == url
         and hook.get("is_active") is True
         and hook.get("content_type") == "json"
-        and set(WATCHED_EVENTS) <= set(hook.get("event_types", ()))
+        and types.issuperset(COMMON_EVENTS)
+        and not types.isdisjoint(RELEASE_BOUND_EVENTS)
     )

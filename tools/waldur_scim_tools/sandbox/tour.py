@@ -12,7 +12,7 @@ import httpx
 
 from waldur_scim.errors import SyncError
 from waldur_scim.settings import SETTINGS
-from waldur_scim.waldur.events import WATCHED_EVENTS
+from waldur_scim.waldur.events import COMMON_EVENTS
 from waldur_scim_tools.sandbox.centre import (
     FOREIGN_VALUE,
     PLAIN_TOKEN,
@@ -52,7 +52,7 @@ class Tour:
         http.post(
             f"{centre.waldur_server.url}/api/hooks-web/",
             headers={"Authorization": f"Token {SYNC_TOKEN}"},
-            json={"destination_url": self._stack.webhook_url(), "event_types": WATCHED_EVENTS},
+            json={"destination_url": self._stack.webhook_url(), "event_types": COMMON_EVENTS},
         ).raise_for_status()
         deliver_webhooks(centre.world)
 

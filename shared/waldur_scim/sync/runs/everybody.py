@@ -19,8 +19,7 @@ from waldur_scim.sync.runs.survey import GRANT_LIFETIME, Difference, Survey, com
 from waldur_scim.sync.services import Services
 from waldur_scim.sync.state import holds
 from waldur_scim.sync.state.users import KnownName, UserRecord, known_names
-from waldur_scim.waldur.changes import changed_users, deleted_users
-from waldur_scim.waldur.direct import ssh_offerings
+from waldur_scim.waldur.changes import deleted_users, find_changes
 from waldur_scim.waldur.scan import Scan
 
 ORPHANS_UNSEEN = (
@@ -35,7 +34,7 @@ def survey_everybody(
     runtime, rules = services.runtime, services.rules
     progress = runtime.observer.progress
     readers: list[Callable[[], Any]] = [
-        lambda: Scan(services.waldur, rules, journal, progress),
+        lambda: Scan(services.waldur, rules, journal, progress, started_at),
         lambda: list_accounts(services.scim, journal, progress("Reading SCIM users")),
     ]
     threads = min(2, services.threads)
@@ -65,6 +64,7 @@ def survey_everybody(
 
     survey = Survey(started_at, everybody=True, complete=scan.complete)
     survey.fingerprint = fingerprint(services, scan.offerings)
+    survey.baseline = scan.baseline()
     survey.holds, survey.due_times = holds.read_all(runtime.store), runtime.store.due_times()
     survey.ids_are_made_up = listed.ids_are_made_up
     unexplained = {account.id: account for account in strays}
@@ -145,8 +145,10 @@ def _drop_outdated_grants(services: Services, survey: Survey, scan: Scan) -> Non
     survey.fresh_until = services.runtime.clock.now() + GRANT_LIFETIME
     waldur = services.waldur
     try:
-        offerings = ssh_offerings(scan.offerings, services.rules)
-        changed, _ = changed_users(waldur, survey.started_at, offerings)
+        changes = find_changes(
+            waldur, services.rules, scan.offerings, survey.started_at, survey.baseline
+        )
+        changed = set(survey.differences) if changes.last_deletion else changes.users
     except TooManyRows:
         changed = set(survey.differences)
     if fingerprint(services, waldur.offerings()) != survey.fingerprint:

@@ -8,12 +8,11 @@ from waldur_scim.sync.runs import brake
 from waldur_scim.sync.runs.fingerprint import fingerprint
 from waldur_scim.sync.runs.survey import GRANT_LIFETIME, Survey, survey_users
 from waldur_scim.sync.services import Services
-from waldur_scim.sync.state import fingerprints, holds, watermark
+from waldur_scim.sync.state import baseline, fingerprints, holds, watermark
 from waldur_scim.sync.state.holds import HoldStatus
 from waldur_scim.sync.state.store import Store
 from waldur_scim.sync.state.watermark import Watermark
-from waldur_scim.waldur.changes import changed_users, users_with_expired_roles
-from waldur_scim.waldur.direct import ssh_offerings
+from waldur_scim.waldur.changes import find_changes, with_expired_roles
 
 LOOKBACK = 2 * 3600
 # A worker may grant from a scan's view this long after a later run found the user in order.
@@ -47,11 +46,17 @@ def survey_recent(services: Services, started_at: float) -> Survey:
     current = fingerprint(services, catalogue)
     if fingerprints.used_since(store, mark.full_at) - {current}:
         raise NeedsFullRun("login hosts or the rules have changed")
+    previous = baseline.read(store)
+    if previous is None and mark.full_at:
+        raise NeedsFullRun("there is no baseline to compare Waldur with")
     try:
-        users, deleted = changed_users(waldur, since, ssh_offerings(catalogue, services.rules))
-        users |= users_with_expired_roles(waldur, since, started_at)
+        changes = find_changes(waldur, services.rules, catalogue, since, previous)
+        changes = with_expired_roles(waldur, changes, since, started_at)
     except TooManyRows as error:
         raise NeedsFullRun(str(error)) from None
+    if changes.last_deletion and changes.last_deletion > mark.full_at - OVERLAP:
+        raise NeedsFullRun("a user was deleted, and with them every role that they had granted")
+    users, deleted = changes.users, changes.deleted
     # A token that lost its rights meanwhile would have shown a quiet hour.
     waldur.check_rights()
 
@@ -70,6 +75,7 @@ def survey_recent(services: Services, started_at: float) -> Survey:
     if _hosts_differ(services, survey.offerings_met, catalogue):
         raise NeedsFullRun("login hosts changed during the run")
     survey.fingerprint, survey.due_times = current, due_times
+    survey.baseline = changes.baseline
     # Another run may have held some of these users while they were read.
     if survey.removals:
         survey.holds = holds.read_all(store)

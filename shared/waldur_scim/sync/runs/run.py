@@ -9,9 +9,10 @@ from waldur_scim.settings import Settings
 from waldur_scim.sync.runs import progress
 from waldur_scim.sync.runs.brake import apply_brake, report_waiting
 from waldur_scim.sync.runs.queueing import divide, queue_work, remember_former_names
+from waldur_scim.sync.runs.recent import look_back_to
 from waldur_scim.sync.runs.survey import Survey
 from waldur_scim.sync.runtime import Runtime
-from waldur_scim.sync.state import fingerprints, watermark
+from waldur_scim.sync.state import baseline, fingerprints, watermark
 from waldur_scim.sync.state.runs import Run
 
 log = logging.getLogger(__name__)
@@ -54,6 +55,10 @@ def _move_watermark(runtime: Runtime, run: Run, survey: Survey, *, missed_nobody
     if not missed_nobody:
         watermark.note_success(store, now)
         return
+    if survey.baseline:
+        # First, as a difference must outlive a crash that leaves the watermark where it was.
+        since = look_back_to(watermark.read(store), run.started_at)
+        baseline.save(store, survey.baseline, runtime.clock, since)
     open_run = run.id if run.queued else None
     mark = watermark.advance(store, run.started_at, now, full=survey.everybody, open_run=open_run)
     if survey.everybody:

@@ -16,6 +16,7 @@ from waldur_scim.sync.results import Outcome, is_orphan
 from waldur_scim.sync.services import Services
 from waldur_scim.sync.state.holds import Hold
 from waldur_scim.sync.state.users import KnownName, known_names
+from waldur_scim.waldur.baseline import Baseline
 from waldur_scim.waldur.direct import Answer, DirectReader
 
 log = logging.getLogger(__name__)
@@ -74,6 +75,8 @@ class Survey:
     fresh_until: float = 0
     #: Whether the SCIM service was seen to make up its ids. Only a listing shows that.
     ids_are_made_up: bool | None = None
+    #: What the next run compares Waldur with.
+    baseline: Baseline | None = None
     #: What the store said while the survey was taken.
     holds: Mapping[str, Hold] = field(default_factory=dict)
     due_times: Mapping[str, float] = field(default_factory=dict)
@@ -148,8 +151,9 @@ def survey_users(
     """Reads each user directly. `deleted` gives the last names of deleted users."""
     runtime, users = services.runtime, sorted(users)
     uuids = [user for user in users if not is_orphan(user)]
-    answers = DirectReader(services.waldur, services.rules).read(uuids)
     records = runtime.store.records(users)
+    usernames = {user: record.username for user, record in records.items()}
+    answers = DirectReader(services.waldur, services.rules).read(uuids, usernames)
     lookups = DirectLookups(services, writing=False)
 
     def look(user: str) -> Difference:

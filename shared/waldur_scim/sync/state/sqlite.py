@@ -157,6 +157,10 @@ class SqliteStore:
         with self._transaction() as db:
             db.execute("INSERT OR REPLACE INTO blobs VALUES (?, ?, ?)", [key, data, keep])
 
+    def delete_blob(self, key: str) -> None:
+        with self._transaction() as db:
+            db.execute("DELETE FROM blobs WHERE key = ?", [key])
+
 
 _PUT_DOCUMENT = "INSERT OR REPLACE INTO documents VALUES (?, ?, ?, ?, ?)"
 

@@ -66,3 +66,5 @@ class Store(Protocol):
 
     def put_blob(self, key: str, data: bytes, keep: float) -> None:
         """A key is written once: a large blob is stored in pieces."""
+
+    def delete_blob(self, key: str) -> None: ...

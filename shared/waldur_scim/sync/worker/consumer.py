@@ -15,6 +15,7 @@ from waldur_scim.sync.services import Services, services_for_worker
 from waldur_scim.sync.state import runs
 from waldur_scim.sync.worker.batch import sync_batch
 from waldur_scim.waldur.direct import ssh_offerings
+from waldur_scim.waldur.offerings import read_offerings
 
 log = logging.getLogger(__name__)
 
@@ -81,7 +82,7 @@ def handle_job(runtime: Runtime, job: Job, *, last_try: bool) -> list[Result]:
 def _members(runtime: Runtime, settings: Settings, project: str, offering: str | None) -> list[str]:
     with services_for_worker(runtime, settings, 1, urgent=True) as services:
         waldur = services.waldur
-        matters = not offering or offering in ssh_offerings(waldur.offerings(), services.rules)
+        matters = not offering or ssh_offerings(read_offerings(waldur, {offering}), services.rules)
         members = waldur.members(project) if matters else []
         # A weak token would have seen neither the offering nor the members.
         waldur.check_rights()

@@ -1,11 +1,13 @@
 """Checks Waldur, its token and its offerings."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
+from waldur_scim.entitlements.facts import Offering
 from waldur_scim.errors import WaldurError
 from waldur_scim.settings import SWITCH
 from waldur_scim.sync.services import Services
 from waldur_scim_tools.cli.checks.check import FAIL, OK, SKIP, WARN, Check
+from waldur_scim_tools.cli.checks.waldur_requests import check_requests
 
 
 def check_waldur(session: Services) -> Iterator[Check]:
@@ -26,7 +28,9 @@ def check_waldur(session: Services) -> Iterator[Check]:
     rights = "staff" if caller.is_staff else "support"
     yield Check("Waldur token", OK, f"{caller.username} has {rights} rights")
     yield from _token_lifetime(session)
-    yield from _offerings(session)
+    catalogue = client.offerings()
+    yield from _offerings(session, catalogue.values())
+    yield from check_requests(client, session.rules, catalogue)
     yield _built_in_sync(session)
 
 
@@ -40,8 +44,7 @@ def _token_lifetime(session: Services) -> Iterator[Check]:
         yield Check("Waldur token", WARN, detail, "clear the account's token lifetime in Waldur")
 
 
-def _offerings(session: Services) -> Iterator[Check]:
-    offerings = session.waldur.offerings().values()
+def _offerings(session: Services, offerings: Iterable[Offering]) -> Iterator[Check]:
     hosts = {offering: session.rules.hosts(offering) for offering in offerings}
     named = sorted(offering.name for offering, found in hosts.items() if found.usable)
     if named:

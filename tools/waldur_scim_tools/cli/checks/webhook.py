@@ -15,7 +15,8 @@ def check_webhook(context: Context, session: Services) -> Iterator[Check]:
     same_secret = hook and hook["destination_url"].endswith(url[url.rindex("/") :])
     fix = "run `waldur-scim webhook register`"
     if hook is None:
-        yield Check("webhook", WARN, "not registered, so changes wait for the hourly run", fix)
+        detail = "not registered by the token's account, so changes may wait for the hourly run"
+        yield Check("webhook", WARN, detail, fix)
     elif same_secret and is_in_order(hook, hook["destination_url"]):
         yield Check("webhook", OK, "registered and active")
     else:

@@ -1,0 +1,65 @@
+"""Reads the resources or offering users of some offerings, in the way that is cheapest there."""
+
+from collections.abc import Callable, Collection
+from typing import TypeVar
+
+from waldur_scim.errors import WaldurError
+from waldur_scim.http import Params
+from waldur_scim.journal import Journal
+from waldur_scim.parallel import Progress
+from waldur_scim.waldur import rows
+from waldur_scim.waldur.client import WaldurClient
+from waldur_scim.waldur.paging import Listing, read_list, read_page
+from waldur_scim.waldur.rows import Row
+
+_MAX_ONE_BY_ONE = 30
+_NO_OFFERING = "f" * 32
+T = TypeVar("T")
+
+
+def read_on_offerings(
+    waldur: WaldurClient,
+    path: str,
+    params: Params,
+    fields: Collection[str],
+    offerings: Collection[str],
+    parse: Callable[[list[Row]], list[T]],
+    journal: Journal | None = None,
+    progress: Progress | None = None,
+) -> Listing[T]:
+    """`parse` may get rows of other offerings too; they are left out of the result."""
+
+    def read(narrowing: Params, implied: Row) -> Listing[T | None]:
+        def parse_wanted(page: list[Row]) -> list[T | None]:
+            page = [{**implied, **row} for row in page] if implied else page
+            return [
+                entry if rows.may_be(row, "offering_uuid", offerings) else None
+                for row, entry in zip(page, parse(page), strict=True)
+            ]
+
+        asked = tuple(name for name in fields if name not in implied)
+        query = {**params, **narrowing, "o": "created", "field": asked}
+        return read_list(waldur.http, path, query, parse_wanted, journal=journal, progress=progress)
+
+    def one_by_one() -> list[Listing[T | None]]:
+        if len(offerings) > _MAX_ONE_BY_ONE or not _filters_by_offering(waldur, path):
+            return [read({}, {})]
+        # Waldur makes a query for each row's offering_uuid, which is half the cost of the list.
+        return [read(one, one) for one in ({"offering_uuid": uuid} for uuid in sorted(offerings))]
+
+    parts = (
+        waldur.narrowed(offerings, lambda only: [read(only, {})], one_by_one) if offerings else []
+    )
+    found = {uuid: entry for part in parts for uuid, entry in part.by_uuid.items() if entry}
+    return Listing(found, all(part.complete for part in parts))
+
+
+def _filters_by_offering(waldur: WaldurClient, path: str) -> bool:
+    """Rows that do not name their offering can be trusted only once this is known."""
+    try:
+        params = {"offering_uuid": _NO_OFFERING, "field": "uuid"}
+        return read_page(waldur.http, path, params, 1, size=1).total == 0
+    except WaldurError as error:
+        if error.status != 400:
+            raise
+        return False
