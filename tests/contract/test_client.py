@@ -1,12 +1,10 @@
 """Holds our Waldur client to the recordings of a real Waldur, and to the published schema."""
 
 import json
-import re
 
 import pytest
 
-from tests.support.harness import nonzero
-from tests.support.reference import needs_reference, recording, schema
+from tests.support.reference import needs_reference, recording
 from waldur_scim.clock import parse_time
 from waldur_scim.errors import InputError, WaldurError
 from waldur_scim.http import Network

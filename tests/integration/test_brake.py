@@ -116,7 +116,8 @@ def test_discarded_removals_are_not_made_however_few_remain(centre, sync, held):
 
 def test_deleted_users_of_whom_we_have_no_record_stay_held(centre, sync):
     for user in populate(centre, 30):
-        centre.world.delete_user(user)
+        with centre.hours_ago(1):
+            centre.world.delete_user(user)
     run = sync.hourly()["id"]
     for _ in range(2):
         sync.pass_hours(centre, 5)

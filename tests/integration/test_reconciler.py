@@ -32,7 +32,8 @@ def alice(centre):
 def test_the_first_run_looks_back_two_hours(centre, sync, alice, change, hours, left):
     with centre.hours_ago(hours):
         LOSSES[change](centre, alice)
-    assert sync.hourly()["kind"] == "recent"
+    # Only a full run can tell whose roles went with a deleted user.
+    assert sync.hourly()["kind"] == ("full" if change == "deleted" and not left else "recent")
     assert centre.scim.entitlements("alice") == left
 
 

@@ -24,6 +24,7 @@ class Centre:
             offering_users_have_states=self.release != "2024",
         )
         self.world = World(lambda: START - 3 * DAY)
+        self.world.utc_offset = random.choice([-12, 0, 14]) * HOUR
         self.waldur = WaldurApp(self.world, self.release)
         self.scim = LightScim(
             KEY, opaque_ids=scheduler.chance(0.5), page_cap=random.choice([3, 99])
@@ -105,8 +106,11 @@ class Centre:
         if user in self.world.holders(project, "project"):
             self.world.revoke(user, project)
             return "revoked"
-        self.world.grant(user, project)
+        self.world.grant(user, project, by=self._granter())
         return "granted"
+
+    def _granter(self):
+        return self.someone() if self._scheduler.chance(0.3) else None
 
     def _other_role(self, user, project, offering):
         self.world.grant(user, self.world.organisation, scope_type="customer")
@@ -153,7 +157,7 @@ class Centre:
             if self._scheduler.chance(0.85):
                 self.world.set_offering_user(user, offering, f"{name}x")
             if self._scheduler.chance(0.6):
-                self.world.grant(user, project)
+                self.world.grant(user, project, by=self._granter())
         return name
 
     def _free_name(self):
@@ -193,11 +197,19 @@ class Centre:
             self.world.add_resource(project, offering)
             return "added"
         if self._scheduler.chance(0.15):
-            self.world.unlink_resource(found[0].uuid)
+            self.world.unlink_resource(found[0].uuid, silently=self._scheduler.chance(0.5))
             return "unlinked"
+        if self._scheduler.chance(0.2):
+            [other] = [each for each in self._projects if each != project]
+            self.world.move_resource(found[0].uuid, other)
+            return "moved"
         state = self._random.choice([state for state in _STATES if state != found[0].state])
         self.world.set_resource_state(found[0].uuid, state)
         return state
+
+    def _usage(self, user, project, offering):
+        for resource in self.world.resources_by_project[project]:
+            self.world.report_usage(resource.uuid)
 
     def _login_hosts(self, user, project, offering):
         record = self.world.offerings[offering]
@@ -249,7 +261,8 @@ _CHANGES = {
     Centre._join: 1,
     Centre._late_account: 1.5,
     Centre._offering_user: 3,
-    Centre._resource: 3,
+    Centre._resource: 4,
+    Centre._usage: 0.5,
     Centre._login_hosts: 1.2,
     Centre._foreign_edit: 2,
 }
