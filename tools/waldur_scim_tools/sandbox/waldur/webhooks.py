@@ -30,6 +30,8 @@ def deliver_webhooks(world: Store) -> None:
 
 
 def _fires(world: Store, hook: Hook, event: Event) -> bool:
+    if hook.release == "2024" and event.event_type.startswith("marketplace_offering_user_"):
+        return False  # There, all of these are filed under nothing.
     author = world.users.get(hook.author)
     may_see = author is not None and author.sees_everything
     wanted = event.event_type in hook.event_types and hook.release in event.releases
