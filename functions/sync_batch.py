@@ -12,55 +12,55 @@ from aws_lambda_powertools.utilities.data_classes.sqs_event import SQSRecord
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
 from waldur_scim.aws import queues
-from waldur_scim.aws.invocation import begin_invocation, lambda_runtime
+from waldur_scim.aws.invocation import begin_invocation
 from waldur_scim.aws.logs import logger
 from waldur_scim.aws.names import MAX_RECEIVES, Names
-from waldur_scim.errors import InputError, NotConfigured, OutOfTime, SyncError
+from waldur_scim.errors import InputError, OutOfTime, SyncError
 from waldur_scim.sync import operations
-from waldur_scim.sync.queue import messages
-from waldur_scim.sync.queue.jobs import Job
-from waldur_scim.sync.results import Result
+from waldur_scim.sync.queue.delivery import Delivery
+from waldur_scim.sync.queue.dispatcher import Queue
 
 # Raising when every message failed would hide them all for the whole visibility timeout.
 processor = BatchProcessor(EventType.SQS, raise_on_entire_batch_failure=False)
 
 
 def handler(event: dict[str, Any], context: LambdaContext) -> PartialItemFailureResponse:
-    begin_invocation(context)
-    return process_partial_response(event, _handle, processor, context)
+    runtime, names = begin_invocation(context), Names.from_environment()
+    records = [SQSRecord(record) for record in event["Records"]]
+    outcomes = operations.handle_deliveries(runtime, [_delivery(names, r) for r in records])
+    errors = dict(zip((record.message_id for record in records), outcomes, strict=True))
+
+    def acknowledge(record: SQSRecord) -> None:
+        if error := errors[record.message_id]:
+            _schedule_retry(names, record, error)
+            raise error
+
+    return process_partial_response(event, acknowledge, processor, context)
 
 
-def _handle(record: SQSRecord) -> None:
-    names = Names.from_environment()
-    is_bulk = record.event_source_arn.split(":")[-1] == names.bulk_queue.split("/")[-1]
+def _queue_of(names: Names, record: SQSRecord) -> Queue:
+    name = record.event_source_arn.rpartition(":")[2]
+    return next((q for q in Queue if names.queue_url(q.value).endswith(f"/{name}")), Queue.ROLE)
+
+
+def _delivery(names: Names, record: SQSRecord) -> Delivery:
+    sent_at = int(record.attributes.sent_timestamp) / 1000
+    last_try = int(record.attributes.approximate_receive_count) >= MAX_RECEIVES
+    return Delivery(_queue_of(names, record), record.body, sent_at, last_try)
+
+
+def _schedule_retry(names: Names, record: SQSRecord, error: Exception) -> None:
     receives = int(record.attributes.approximate_receive_count)
-    try:
-        errors = [r.error for r in _sync(record, is_bulk, receives >= MAX_RECEIVES) if r.error]
-        if errors:
-            raise errors[0]
-    except NotConfigured as cause:
-        operations.log_skip(cause)
-    except Exception as error:
-        delay: float = names.retry_seconds * 2 ** min(receives - 1, MAX_RECEIVES)
-        if isinstance(error, InputError):
-            logger.error("Malformed message: %s", error, extra={"message_id": record.message_id})
-            # Its tries are used up quickly, which moves it to the dead-letter queue.
-            delay = 0
-        elif isinstance(error, SyncError):
-            logger.warning("Message failed: %s", error, extra={"message_id": record.message_id})
-            delay = max(delay, error.retry_after if isinstance(error, OutOfTime) else 0)
-        else:
-            logger.exception("Message failed", extra={"message_id": record.message_id})
-        queue = names.bulk_queue if is_bulk else names.role_queue
-        queues.retry_after(queue, record.receipt_handle, delay)
-        raise
-
-
-def _sync(record: SQSRecord, is_bulk: bool, last_try: bool) -> list[Result]:
-    # Only the stack writes to the bulk queue, so only there may a message carry more than names.
-    if is_bulk:
-        return operations.handle_job(lambda_runtime(), Job.decode(record.body), last_try=last_try)
-    request = messages.parse(record.body)
-    if request.changed_at is None:
-        request = request._replace(changed_at=int(record.attributes.sent_timestamp) / 1000)
-    return operations.handle_request(lambda_runtime(), request, last_try=last_try)
+    delay: float = names.retry_seconds * 2 ** min(receives - 1, MAX_RECEIVES)
+    fields = {"message_id": record.message_id}
+    if isinstance(error, InputError):
+        logger.error("Malformed message: %s", error, extra=fields)
+        # Its tries are used up quickly, which moves it to the dead-letter queue.
+        delay = 0
+    elif isinstance(error, SyncError):
+        logger.warning("Message failed: %s", error, extra=fields)
+        delay = max(delay, error.retry_after if isinstance(error, OutOfTime) else 0)
+    else:
+        logger.error("Message failed", exc_info=error, extra=fields)
+    queue = names.queue_url(_queue_of(names, record).value)
+    queues.retry_after(queue, record.receipt_handle, delay)

@@ -42,7 +42,10 @@ def handler(event: dict[str, Any], context: LambdaContext) -> dict[str, Any]:
         return _refuse(400, str(error))
     if request.is_empty:
         return _reply(200, "The event does not concern SSH access.")
-    queues.send(Names.from_environment().role_queue, [request.encode()])
+    names = Names.from_environment()
+    queues.send(
+        names.role_queue if request.only_grants else names.removal_queue, [request.encode()]
+    )
     logger.info("Webhook queued", extra={"users": request.users, "project": request.project})
     return _reply(202, "Queued.")
 

@@ -7,6 +7,7 @@ from waldur_scim.errors import InputError, NotFound, WaldurError
 from waldur_scim.sync import operations
 from waldur_scim.sync.queue.messages import Request
 from waldur_scim.sync.state import holds
+from waldur_scim.sync.worker import consumer
 from waldur_scim_tools.sandbox.centre import ssh
 
 
@@ -138,7 +139,7 @@ def test_resource_events_cannot_slip_a_mass_removal_past_the_brake(centre, sync,
     for project, resource in resources.items():
         world.set_resource_state(resource, "Erred")
         event = Request(project=project, offering=centre.offering)
-        operations.handle_request(sync.runtime, event, last_try=True)
+        consumer.handle_resource_change(sync.runtime, event, last_try=True)
     assert entitled(centre) == spared
     assert sync.hourly()["counts"]["held"] == spared
     assert entitled(centre) == spared
@@ -167,7 +168,7 @@ def test_a_resource_event_fails_and_is_not_dropped_when_the_token_has_weakened(c
     centre.world.set_rights(centre.sync_account, staff=False, support=False)
     event = Request(project=centre.project, offering=centre.offering)
     with pytest.raises(WaldurError, match="neither staff nor support"):
-        operations.handle_request(sync.runtime, event, last_try=False)
+        consumer.handle_resource_change(sync.runtime, event, last_try=False)
 
 
 def test_an_approval_never_covers_more_than_was_shown(centre, sync):

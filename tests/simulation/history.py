@@ -108,7 +108,7 @@ class History:
             self.scheduler.note("INSTALL with a first import")
             self._request_full_run()
             # Only the request is safe from faults. The import itself is not.
-            while not full_run.current(self._stack.store):
+            while not full_run.read(self._stack.store).full_run:
                 self.scheduler.run_for(0.05)
 
     def _episode(self):

@@ -2,21 +2,24 @@
 
 import json
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 from greenlet import getcurrent
 
 from tests.simulation.scheduler import Violation
 from waldur_scim.clock import iso_time
-from waldur_scim.errors import NotConfigured, SyncError
+from waldur_scim.errors import SyncError
 from waldur_scim.http import Network
 from waldur_scim.sync import operations
 from waldur_scim.sync.queue import messages
+from waldur_scim.sync.queue.delivery import Delivery, parse_own
+from waldur_scim.sync.queue.dispatcher import Queue
 from waldur_scim.sync.queue.jobs import Job
 from waldur_scim.sync.runtime import Observer, Runtime
 from waldur_scim.sync.state.sqlite import SqliteStore
 
 WORKER_TIMEOUT, RECONCILER_TIMEOUT = 60, 900
+_BATCH_SIZE = 10
 _MAX_RECEIVES, _VISIBILITY_TIMEOUT, _RETRY_SECONDS = 5, 360, 15
 # DynamoDB writes these an item at a time, so a crash can fall between two items.
 _PIECEMEAL = ("mark_due", "put_documents", "delete_documents")
@@ -28,7 +31,7 @@ class AwsError(Exception):
 
 @dataclass
 class Message:
-    queue: str
+    queue: Queue
     body: str
     receives: int = 0
 
@@ -70,6 +73,7 @@ class Stack(Observer):
         self.store = SqliteStore()
         self.in_queues = 0
         self.dead_letters = []
+        self._ready = defaultdict(list)
         self._warm = defaultdict(list)
 
     def invoke(self, kind, timeout, work, on_end=lambda error: None):
@@ -129,8 +133,9 @@ class Stack(Observer):
             self.in_queues += 1
             scheduler.after(delay, deliver)
 
-    def enqueue(self, queue, body):
-        self._post(queue, lambda: self._receive(Message(queue, body)))
+    def enqueue(self, queue, body, *, from_webhook=False):
+        kind = "role" if from_webhook else "queued"
+        self._post(kind, lambda: self._receive(Message(queue, body)))
 
     def webhook(self, event):
         if not event.reaches_hooks:
@@ -139,7 +144,8 @@ class Stack(Observer):
         payload |= {"context": event.context, "event_type": event.event_type}
         request = messages.parse(json.dumps(payload))
         if not request.is_empty:
-            self.enqueue("role", request.encode())
+            queue = Queue.ROLE if request.only_grants else Queue.REMOVAL
+            self.enqueue(queue, request.encode(), from_webhook=True)
 
     def _receive(self, message):
         scheduler = self._scheduler
@@ -149,39 +155,58 @@ class Stack(Observer):
             self.in_queues -= 1
             self.dead_letters.append(message)
             return
-        message.receives += 1
-        answered = []
+        self._ready[message.queue].append(message)
+        # Messages that arrive close together reach one invocation, except on the bulk queue.
+        wait = 0 if message.queue is Queue.BULK else scheduler.random.choice([0, 0, 1])
+        scheduler.after(wait, lambda: self._deliver(message.queue))
 
-        def on_end(error):
+    def _deliver(self, queue):
+        scheduler, size = self._scheduler, 1 if queue is Queue.BULK else _BATCH_SIZE
+        batch, self._ready[queue] = self._ready[queue][:size], self._ready[queue][size:]
+        if not batch:
+            return
+        errors, answered = [], []
+        for message in batch:
+            message.receives += 1
+
+        def on_end(_):
             answered.append(True)
-            if error is None or isinstance(error, NotConfigured):
-                self.in_queues -= 1
-                return
-            delay = max(_RETRY_SECONDS << message.receives - 1, getattr(error, "retry_after", 0))
-            scheduler.after(min(delay, 900), lambda: self._receive(message))
+            for message, error in zip(batch, errors, strict=True):
+                self._acknowledge(message, error)
 
-        scheduler.after(_VISIBILITY_TIMEOUT, lambda: answered or self._receive(message))
-        self.invoke(message.queue, WORKER_TIMEOUT, lambda r: self._consume(r, message), on_end)
+        def redeliver():
+            for message in [] if answered else batch:
+                self._receive(message)
 
-    def _consume(self, runtime, message):
-        self._scheduler.note(f"receive {message.receives}", message.body)
-        last_try = message.receives == _MAX_RECEIVES
-        if message.queue == "bulk":
-            job = Job.decode(message.body)
-            if any(item.grant for item in job.entries):
-                getcurrent().scanned_at = job.scanned_at
-            results = operations.handle_job(runtime, job, last_try=last_try)
-        else:
-            results = operations.handle_request(
-                runtime, messages.parse(message.body), last_try=last_try
+        scheduler.after(_VISIBILITY_TIMEOUT, redeliver)
+        self.invoke(
+            queue.value, WORKER_TIMEOUT, lambda r: errors.extend(self._consume(r, batch)), on_end
+        )
+
+    def _acknowledge(self, message, error):
+        if error is None:
+            self.in_queues -= 1
+            return
+        if not isinstance(error, SyncError | AwsError):
+            raise error
+        delay = max(_RETRY_SECONDS << message.receives - 1, getattr(error, "retry_after", 0))
+        self._scheduler.after(min(delay, 900), lambda: self._receive(message))
+
+    def _consume(self, runtime, batch):
+        deliveries = []
+        for queue, body, receives in map(astuple, batch):
+            self._scheduler.note(f"receive {receives}", body)
+            deliveries.append(
+                Delivery(queue, body, self._scheduler.time, receives == _MAX_RECEIVES)
             )
-        for result in results:
-            if result.error:
-                raise result.error
+            job = deliveries[-1].content()
+            if isinstance(job, Job) and any(entry.grant for entry in job.entries):
+                getcurrent().scanned_at = job.scanned_at
+        return operations.handle_deliveries(runtime, deliveries)
 
-    def send(self, jobs):
-        for job in jobs:
-            self._aws_call(lambda job=job: self.enqueue("bulk", job.encode()))
+    def send(self, queue, bodies):
+        for body in bodies:
+            self._aws_call(lambda body=body: self.enqueue(queue, body))
 
     def scan_for(self, run_id, hop):
         def deliver():
@@ -195,10 +220,10 @@ class Stack(Observer):
             self.dead_letters = [other for other in self.dead_letters if other is not message]
 
         for message in list(self.dead_letters):
-            if message.queue == "bulk":
-                absorb(Job.decode(message.body))
+            if isinstance(content := parse_own(message.body), Job):
+                absorb(content)
             else:
-                self._aws_call(lambda message=message: self.enqueue("role", message.body))
+                self._aws_call(lambda message=message: self.enqueue(message.queue, message.body))
             self._aws_call(lambda message=message: delete(message))
 
     def metric(self, name, value):

@@ -9,6 +9,7 @@ from waldur_scim.sync import operations, queries
 from waldur_scim.sync.queue.jobs import Job
 from waldur_scim.sync.runtime import Observer, Runtime
 from waldur_scim.sync.state.sqlite import SqliteStore
+from waldur_scim.sync.worker import consumer
 
 
 class SkippingClock(Clock):
@@ -44,6 +45,7 @@ class Harness:
         self.metrics = self.observer.values
         self.store = store or SqliteStore()
         self.queue, self.continuations = deque(), deque()
+        self.sent = defaultdict(list)
         self.runtime = self.cold_runtime()
 
     def cold_runtime(self, transport=None):
@@ -52,8 +54,9 @@ class Harness:
         runtime.dispatcher = self
         return runtime
 
-    def send(self, jobs):
-        self.queue.extend(job.encode() for job in jobs)
+    def send(self, queue, bodies):
+        self.queue.extend(bodies)
+        self.sent[queue] += bodies
 
     def scan_for(self, run_id, hop):
         self.continuations.append((run_id, hop))
@@ -63,7 +66,7 @@ class Harness:
 
     def work(self):
         while self.queue:
-            operations.handle_job(self.runtime, Job.decode(self.queue.popleft()), last_try=True)
+            consumer.handle_job(self.runtime, Job.decode(self.queue.popleft()), last_try=True)
 
     def user(self, uuid):
         return operations.sync_users(self.runtime, [uuid], "direct")[0]

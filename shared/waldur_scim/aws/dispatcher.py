@@ -8,6 +8,8 @@ from waldur_scim.aws import queues
 from waldur_scim.aws.clients import client
 from waldur_scim.aws.names import Names
 from waldur_scim.sync.queue import messages
+from waldur_scim.sync.queue.delivery import parse_own
+from waldur_scim.sync.queue.dispatcher import Queue
 from waldur_scim.sync.queue.jobs import Job
 from waldur_scim.sync.runtime import Runtime
 
@@ -18,8 +20,8 @@ class StackDispatcher:
     def __init__(self, names: Names, runtime: Runtime) -> None:
         self._names, self._runtime = names, runtime
 
-    def send(self, jobs: Sequence[Job]) -> None:
-        queues.send(self._names.bulk_queue, [job.encode() for job in jobs])
+    def send(self, queue: Queue, bodies: Sequence[str]) -> None:
+        queues.send(self._names.queue_url(queue.value), bodies)
 
     def scan_for(self, run_id: str, hop: int) -> None:
         client("lambda").invoke(
@@ -43,11 +45,15 @@ class StackDispatcher:
             messages.parse(body)
             queues.send(names.role_queue, [body])
 
+        def take_own(body: str) -> None:
+            if isinstance(message := parse_own(body), Job):
+                take_job(message)
+            else:
+                queues.send(names.removal_queue, [body])
+
         def has_time() -> bool:
             return runtime.clock.now() < runtime.deadline - 2
 
         roles = queues.drain(names.role_dead_letters, requeue, has_time, drop)
-        bulk = queues.drain(
-            names.bulk_dead_letters, lambda b: take_job(Job.decode(b)), has_time, drop
-        )
+        bulk = queues.drain(names.bulk_dead_letters, take_own, has_time, drop)
         return roles[0] + bulk[0], roles[1] + bulk[1]

@@ -41,5 +41,10 @@ class Names(NamedTuple):
     def secret(self, name: str) -> str:
         return f"waldur-scim/{self.stack}/{name}"
 
+    def queue_url(self, name: str) -> str:
+        return {"role": self.role_queue, "removal": self.removal_queue, "bulk": self.bulk_queue}[
+            name
+        ]
+
     def function(self, name: str) -> str:
         return f"{self.stack}-{name}"

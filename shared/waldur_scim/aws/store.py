@@ -94,6 +94,22 @@ class DynamoStore:
             raise
         return _record(item)
 
+    def lease_new(self, records: Sequence[UserRecord], owner: str, until: float) -> set[str]:
+        taken: set[str] = set()
+        for start in range(0, len(records), _USERS_PER_TRANSACTION):
+            some = records[start : start + _USERS_PER_TRANSACTION]
+            try:
+                with TransactWrite(connection=connection()) as transaction:
+                    for record in some:
+                        item = _user_item(record, lease_owner=owner, lease_until=until)
+                        transaction.save(item, condition=UserItem.user.does_not_exist())
+            except TransactWriteError as error:
+                if not error.cancellation_reasons:
+                    raise
+            else:
+                taken.update(record.user for record in some)
+        return taken
+
     def save(self, records: Sequence[UserRecord], owner: str) -> None:
         for start in range(0, len(records), _USERS_PER_TRANSACTION):
             self._save_leased(records[start : start + _USERS_PER_TRANSACTION], owner)

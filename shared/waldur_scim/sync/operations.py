@@ -5,13 +5,13 @@ from waldur_scim.sync.runs.full import request_full_run, scan_for, sync_everybod
 from waldur_scim.sync.runs.hourly import sync_recent
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.state import halt
-from waldur_scim.sync.worker.consumer import handle_job, handle_request, log_skip, sync_users
+from waldur_scim.sync.worker.consumer import log_skip, sync_users
+from waldur_scim.sync.worker.inbox import handle_deliveries
 
 __all__ = [
     "approve",
     "discard",
-    "handle_job",
-    "handle_request",
+    "handle_deliveries",
     "log_skip",
     "request_full_run",
     "resume",

@@ -107,10 +107,14 @@ def _consumer_subject(event: Mapping[str, Any]) -> Subject | None:
 
 
 def _user_subject(fields: Mapping[str, Any], prefix: str, only_grants: bool) -> Subject:
-    name = fields.get(f"{prefix}_username")
-    usable = isinstance(name, str) and 0 < len(name) <= _LONGEST_USERNAME and name.isprintable()
-    user = uuid_field(fields, f"{prefix}_uuid")
-    return Subject(user, username=name if usable else None, only_grants=only_grants)
+    user, name = uuid_field(fields, f"{prefix}_uuid"), fields.get(f"{prefix}_username")
+    return Subject(user, username=usable_username(name), only_grants=only_grants)
+
+
+def usable_username(name: object) -> str | None:
+    if isinstance(name, str) and 0 < len(name) <= _LONGEST_USERNAME and name.isprintable():
+        return name
+    return None
 
 
 def _resource_subject(fields: Mapping[str, Any]) -> Subject:

@@ -10,6 +10,7 @@ from botocore.exceptions import BotoCoreError, ClientError
 from waldur_scim.aws.dispatcher import StackDispatcher
 from waldur_scim.errors import SyncError
 from waldur_scim.sync import operations, queries
+from waldur_scim.sync.queue.dispatcher import send_jobs
 from waldur_scim.text import excerpt, printable
 from waldur_scim_tools.cli import report
 from waldur_scim_tools.cli.context import AsJson, Context, Exit, StackName, command
@@ -81,7 +82,7 @@ def redrive(
     """Queue dead letters again, and show the malformed ones."""
     with command(stack, as_json) as context:
         dispatcher = StackDispatcher(context.stack.names, context.runtime)
-        taken, refused = dispatcher.redrive(lambda job: dispatcher.send([job]), drop=drop)
+        taken, refused = dispatcher.redrive(lambda job: send_jobs(dispatcher, [job]), drop=drop)
         malformed = [{"body": body, "cause": cause} for body, cause in refused]
 
         def show(data: Json) -> None:

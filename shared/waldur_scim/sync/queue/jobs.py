@@ -20,9 +20,11 @@ class Removals(Enum):
 
     #: The brake does not apply: a message or a person named the user.
     ANY = auto()
+    #: As many as the brake allows in an hour without a run.
+    METERED = auto()
     #: Those that a run found and the brake let through.
     LISTED = auto()
-    #: The run found none. One that has arisen since is left for the next run's brake.
+    #: The run found none. One that has arisen since is metered.
     NONE = auto()
     #: They wait for a person's approval.
     HELD = auto()
@@ -49,24 +51,32 @@ class JobEntry:
     grant: ScannedGrant | None = None
     #: The ids of the accounts that a run saw to differ, by name. A search may not find them.
     account_ids: dict[str, str] = field(default_factory=dict)
+    #: Probably the user's name, by which Waldur can be asked for several users at once.
+    username: str | None = None
+
+    @property
+    def removes(self) -> bool:
+        return self.removals not in (Removals.NONE, Removals.HELD)
 
     def to_stored(self) -> dict[str, Any]:
         return {
             "user": self.user,
-            "may_remove": None if self.removals is Removals.ANY else self.listed,
+            "may_remove": None
+            if self.removals in (Removals.ANY, Removals.METERED)
+            else self.listed,
             "held": self.removals is Removals.HELD,
             "former_name": self.former_name,
             "grant": self.grant and vars(self.grant),
-            **({"account_ids": self.account_ids} if self.account_ids else {}),
+            **{name: value for name in ("account_ids", "username") if (value := vars(self)[name])},
         }
 
     @classmethod
-    def from_stored(cls, data: dict[str, Any]) -> Self:
+    def from_stored(cls, data: dict[str, Any], *, metered: bool) -> Self:
         listed = data["may_remove"]
         if data["held"]:
             removals = Removals.HELD
         elif listed is None:
-            removals = Removals.ANY
+            removals = Removals.METERED if metered else Removals.ANY
         else:
             removals = Removals.LISTED if listed else Removals.NONE
         grant = data["grant"] and from_stored(ScannedGrant, data["grant"])
@@ -91,16 +101,23 @@ class Job:
     #: When the scan behind the grants began, and until when they may be used.
     scanned_at: float = 0
     fresh_until: float = 0
-    #: Removals count against the hourly limit for resource events.
-    metered: bool = False
 
     @property
     def users(self) -> list[str]:
         return [entry.user for entry in self.entries]
 
+    @property
+    def removes(self) -> bool:
+        return any(entry.removes for entry in self.entries)
+
     def split(self, size: int) -> list[Self]:
-        starts = range(0, len(self.entries), size)
-        return [replace(self, entries=self.entries[s : s + size], number=s // size) for s in starts]
+        """Jobs of at most `size` users. Those who lose access come first, and by themselves."""
+        losing = [entry for entry in self.entries if entry.removes]
+        others = [entry for entry in self.entries if not entry.removes]
+        pieces = [
+            some[s : s + size] for some in (losing, others) for s in range(0, len(some), size)
+        ]
+        return [replace(self, entries=piece, number=number) for number, piece in enumerate(pieces)]
 
     def encode(self) -> str:
         text = self._encode(self.entries)
@@ -110,6 +127,7 @@ class Job:
 
     def _encode(self, entries: Iterable[JobEntry]) -> str:
         fields = {name: value for name, value in vars(self).items() if name != "entries"}
+        fields["metered"] = any(entry.removals is Removals.METERED for entry in self.entries)
         return json.dumps({"format": FORMAT, "items": [e.to_stored() for e in entries], **fields})
 
     @classmethod
@@ -118,11 +136,13 @@ class Job:
             data = json.loads(text)
             if data["format"] != FORMAT:
                 raise InputError("the message was written by a later release")
-            entries = [JobEntry.from_stored(item) for item in data["items"]]
+            entries = [
+                JobEntry.from_stored(item, metered=data["metered"]) for item in data["items"]
+            ]
             return from_stored(cls, {**data, "entries": entries})
         except (ValueError, TypeError, KeyError, AttributeError):
-            raise InputError("the bulk queue takes only the stack's own messages") from None
+            raise InputError("this queue takes only the stack's own messages") from None
 
 
-def job_for(users: Iterable[str], trigger: str, **fields: Any) -> Job:
-    return Job([JobEntry(user) for user in dict.fromkeys(users)], trigger, **fields)
+def job_for(users: Iterable[str], trigger: str) -> Job:
+    return Job([JobEntry(user) for user in dict.fromkeys(users)], trigger)

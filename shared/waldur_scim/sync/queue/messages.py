@@ -1,34 +1,46 @@
 """Messages from outside. They only say whom to look at; access is always read from Waldur."""
 
 import json
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from waldur_scim.clock import iso_time, parse_time
 from waldur_scim.errors import InputError
-from waldur_scim.waldur.events import required_uuid, subject_of, uuid_field
+from waldur_scim.waldur.events import required_uuid, subject_of, usable_username, uuid_field
 
 MAX_BODY_BYTES = 256 * 1024
 MAX_USERS = 1000
 _MAX_ENVELOPES = 3
 # Our own form of a resource event, as the webhook queues it.
 _RESOURCE_CHANGE = "resource_change"
+_HINTS = "waldur_scim_hints"
 
 
-class Request(NamedTuple):
+@dataclass(frozen=True)
+class Request:
     users: tuple[str, ...] = ()
     project: str | None = None
     offering: str | None = None
     changed_at: float | None = None
+    #: Two hints, which can change how soon and how cheaply a sync is done, but not its result.
+    username: str | None = field(default=None, compare=False)
+    only_grants: bool = field(default=False, compare=False)
 
     @property
     def is_empty(self) -> bool:
         return not (self.users or self.project)
 
+    def split(self, size: int) -> list[Self]:
+        starts = range(0, len(self.users), size)
+        return [replace(self, users=self.users[start : start + size]) for start in starts]
+
     def encode(self) -> str:
-        """A message without the personal data that Waldur's events carry."""
+        """A message with no more of an event's personal data than a username."""
         message: dict[str, Any] = {"user_uuids": self.users}
         if self.project:
             message = {_RESOURCE_CHANGE: {"project": self.project, "offering": self.offering}}
+        if self.username or self.only_grants:
+            message[_HINTS] = {"username": self.username, "only_grants": self.only_grants}
         if self.changed_at:
             message["created"] = iso_time(self.changed_at)
         return json.dumps(message)
@@ -47,7 +59,7 @@ def read(message: object) -> Request:
         elif "detail-type" in message and "detail" in message:
             message = message["detail"]
         else:
-            return _request(message)._replace(changed_at=_changed_at(message))
+            return replace(_request(message), changed_at=_changed_at(message), **_hints(message))
     raise InputError(f"the message is wrapped in more than {_MAX_ENVELOPES} envelopes")
 
 
@@ -75,7 +87,10 @@ def _request(message: dict[str, Any]) -> Request:
         subject = subject_of(message)
         if subject is None:
             return Request()
-        return Request((subject.user,) if subject.user else (), subject.project, subject.offering)
+        users = (subject.user,) if subject.user else ()
+        return Request(
+            users, subject.project, subject.offering, None, subject.username, subject.only_grants
+        )
     if isinstance(change := message.get(_RESOURCE_CHANGE), dict):
         offering = uuid_field(change, "offering") if change.get("offering") else None
         return Request(project=uuid_field(change, "project"), offering=offering)
@@ -83,6 +98,14 @@ def _request(message: dict[str, Any]) -> Request:
         raise InputError("the message has no user_uuid, user_uuids or event_type")
     single = [uuid_field(message, "user_uuid")] if "user_uuid" in message else []
     return Request(tuple(dict.fromkeys([*single, *user_list(message.get("user_uuids", []))])))
+
+
+def _hints(message: dict[str, Any]) -> dict[str, Any]:
+    hints = message.get(_HINTS)
+    if not isinstance(hints, dict):
+        return {}
+    name = usable_username(hints.get("username"))
+    return {"username": name, "only_grants": hints.get("only_grants") is True}
 
 
 def _changed_at(message: dict[str, Any]) -> float | None:

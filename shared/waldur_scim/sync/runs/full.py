@@ -14,13 +14,15 @@ from waldur_scim.sync.runs.survey import Survey
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.services import Services, services_for_run
 from waldur_scim.sync.state import full_run, runs, watermark
-from waldur_scim.sync.state.runs import UNDER_WAY, Run, RunState
+from waldur_scim.sync.state.full_run import FullRuns
+from waldur_scim.sync.state.runs import Run, RunState
 
 log = logging.getLogger(__name__)
 
 # Lambda ends a chain of about 16 invocations. Past this, the next hourly run starts a new chain.
 MAX_HOPS = 10
-_PAUSED_RUN_LIFETIME = 2 * 3600
+# A paused run or a follow-up may have to wait for the next hourly run.
+_WAITING_RUN_LIFETIME = 2 * 3600
 _QUEUEING_SECONDS = 120
 
 
@@ -29,38 +31,78 @@ class _Paused(Exception):
 
 
 def sync_everybody(runtime: Runtime, trigger: str, **options: bool) -> str:
-    """Scans in this invocation, and returns the run's id."""
-    run = _start_or_join(runtime, trigger, options)
-    scan_for(runtime, run.id, hop=0)
-    return run.id
+    """Gives the id of a run that sees every change made before now. Scans here if it can."""
+    run_id = _run_to_serve(runtime, trigger, options, fresh=True)
+    continue_scanning(runtime)
+    return run_id
 
 
 def request_full_run(runtime: Runtime, trigger: str, **options: bool) -> str:
-    """Returns the run's id at once; another invocation does the scan."""
-    run = _start_or_join(runtime, trigger, options)
-    if run.state == RunState.PLANNING:
-        runtime.dispatcher.scan_for(run.id, hop=0)
-    return run.id
+    """As `sync_everybody`, but it returns at once and another invocation does the scan."""
+    run_id = _run_to_serve(runtime, trigger, options, fresh=True)
+    runtime.dispatcher.scan_for(full_run.read(runtime.store).full_run or run_id, hop=0)
+    return run_id
 
 
-def _start_or_join(runtime: Runtime, trigger: str, options: dict[str, bool]) -> Run:
+def join_or_start(runtime: Runtime, trigger: str, options: dict[str, bool]) -> str:
+    """For the hourly run, which needs no follow-up: the next one finds what a scan misses."""
+    run_id = _run_to_serve(runtime, trigger, options, fresh=False)
+    scan_for(runtime, run_id, hop=0)
+    return run_id
+
+
+def continue_scanning(runtime: Runtime) -> None:
+    """Takes up the current run, or its follow-up if it has ended or died."""
+    seen = full_run.read(runtime.store)
+    if seen.follow_up and not _planning(runtime, seen.full_run):
+        if full_run.make_current(runtime.store, seen, seen.follow_up):
+            scan_for(runtime, seen.follow_up, hop=0)
+    elif seen.full_run:
+        scan_for(runtime, seen.full_run, hop=0)
+
+
+def _planning(runtime: Runtime, run_id: str | None) -> Run | None:
+    """The run, if it is alive and has yet to queue its jobs."""
+    run = runs.read(runtime.store, run_id) if run_id else None
+    alive = run and run.state == RunState.PLANNING and progress.state_of(runtime, run, [])
+    return run if alive is RunState.PLANNING else None
+
+
+def _run_to_serve(runtime: Runtime, trigger: str, options: dict[str, bool], *, fresh: bool) -> str:
+    """The run that a request can join, or else a new one."""
     runtime.settings(writing=True)
-    store, current_id = runtime.store, full_run.current(runtime.store)
-    current = runs.read(store, current_id) if current_id else None
-    if (
-        current
-        and progress.state_of(runtime, current, runs.reports(store, current.id)) in UNDER_WAY
-    ):
-        return current
+    store, new = runtime.store, None
+    while True:
+        seen = full_run.read(store)
+        current = _planning(runtime, seen.full_run)
+        if current and not (fresh and _has_begun(runtime, seen, current)):
+            chosen = current.id
+        elif seen.follow_up:
+            promoted = current or full_run.make_current(store, seen, seen.follow_up)
+            chosen = seen.follow_up if promoted else ""
+        else:
+            new = new or _store_new_run(runtime, trigger, options, waits=bool(current))
+            take_place = full_run.make_follow_up if current else full_run.make_current
+            chosen = new.id if take_place(store, seen, new.id) else ""
+        if chosen:
+            break
+    if new and new.id != chosen:
+        runs.put(store, replace(new, state=RunState.COMPLETED, warnings=[f"Joined run {chosen}"]))
+    return chosen
+
+
+def _has_begun(runtime: Runtime, seen: FullRuns, run: Run) -> bool:
+    """Whether its scan has read anything that it will keep."""
+    return seen.planner_until > runtime.clock.now() or run.journal_parts > 0
+
+
+def _store_new_run(runtime: Runtime, trigger: str, options: dict[str, bool], *, waits: bool) -> Run:
     run = progress.new_run(runtime, "full", trigger, **options)
-    watermark.want_full_run(store, run.started_at)
-    # Stored before it is named as the current one, so that whoever joins can read it.
-    runs.put(store, run)
-    winner = full_run.succeed(store, current_id, run.id)
-    if winner == run.id:
-        return run
-    runs.put(store, replace(run, state=RunState.COMPLETED, warnings=[f"Joined run {winner}"]))
-    return runs.read(store, winner) or run
+    if waits:
+        run.alive_until = run.started_at + _WAITING_RUN_LIFETIME
+    watermark.want_full_run(runtime.store, run.started_at)
+    runs.put(runtime.store, run)
+    return run
 
 
 def scan_for(runtime: Runtime, run_id: str, hop: int) -> None:
@@ -68,16 +110,19 @@ def scan_for(runtime: Runtime, run_id: str, hop: int) -> None:
     store, owner = runtime.store, runtime.clock.unique_id()
     if not full_run.claim_scan(store, run_id, owner, runtime.clock.now(), runtime.ends_at):
         return
-    paused = False
+    following = None
     try:
         if (run := runs.read(store, run_id)) and run.state == RunState.PLANNING:
             _run(runtime, run)
     except _Paused:
-        paused = True
+        following = run_id
     finally:
-        full_run.release_scan(store, owner)
-    if paused and hop < MAX_HOPS:
-        runtime.dispatcher.scan_for(run_id, hop + 1)
+        seen = full_run.release_scan(store, owner)
+    is_over = following is None and seen.full_run == run_id
+    if is_over and seen.follow_up and full_run.make_current(store, seen, seen.follow_up):
+        following = seen.follow_up
+    if following and hop < MAX_HOPS:
+        runtime.dispatcher.scan_for(following, hop + 1)
 
 
 def _run(runtime: Runtime, run: Run) -> None:
@@ -117,6 +162,6 @@ def _save_scan(services: Services, run: Run, journal: Journal, cause: OutOfTime)
     runs.save_scan_part(runtime.store, run, part, now)
     parts = run.journal_parts + 1
     runs.put(
-        runtime.store, replace(run, journal_parts=parts, alive_until=now + _PAUSED_RUN_LIFETIME)
+        runtime.store, replace(run, journal_parts=parts, alive_until=now + _WAITING_RUN_LIFETIME)
     )
     log.info("The scan continues in another invocation", extra={"run": run.id})

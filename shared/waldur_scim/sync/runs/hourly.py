@@ -4,7 +4,7 @@ import logging
 
 from waldur_scim.errors import OutOfTime
 from waldur_scim.sync.runs import progress
-from waldur_scim.sync.runs.full import sync_everybody
+from waldur_scim.sync.runs.full import join_or_start
 from waldur_scim.sync.runs.recent import NeedsFullRun, ensure_watermark, survey_recent
 from waldur_scim.sync.runs.run import run_once
 from waldur_scim.sync.runs.survey import Survey
@@ -34,8 +34,8 @@ def sync_recent(runtime: Runtime, trigger: str, **options: bool) -> str:
         succeeded = run_once(runtime, settings, run, take_survey)
     except NeedsFullRun as cause:
         log.info("Looking at everybody: %s", cause, extra={"trigger": trigger})
-        return sync_everybody(runtime, trigger, **options)
+        return join_or_start(runtime, trigger, options)
     if succeeded and watermark.read(runtime.store).full_run_owed:
         log.info("An earlier run did not finish; looking at everybody", extra={"trigger": trigger})
-        sync_everybody(runtime, trigger, **options)
+        join_or_start(runtime, trigger, options)
     return run.id

@@ -58,7 +58,7 @@ def _while_the_queue_moved(runtime: Runtime, alive_until: float) -> float:
 def close_ended_runs(runtime: Runtime) -> None:
     """Nobody knows whom a dead run left out, so it takes a full run to make up for one."""
     store, ended = runtime.store, []
-    watched = {*watermark.read(store).open_runs, *filter(None, [full_run.current(store)])}
+    watched = {*watermark.read(store).open_runs, *filter(None, [full_run.read(store).full_run])}
     for run_id in sorted(watched):
         run = runs.read(store, run_id)
         state = run and state_of(runtime, run, runs.reports(store, run_id))

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from waldur_scim.settings import Settings
+from waldur_scim.sync.queue.dispatcher import send_jobs
 from waldur_scim.sync.queue.jobs import Job, JobEntry, Removals
 from waldur_scim.sync.results import Outcome, is_orphan
 from waldur_scim.sync.runs.progress import SILENCE_LIMIT
@@ -19,7 +20,7 @@ _LEASE_SECONDS = 30
 
 
 class Work(NamedTuple):
-    #: The users for the workers, removals first.
+    #: The users for the workers.
     entries: list[JobEntry]
     #: The outcomes of all the others.
     counts: dict[str, int]
@@ -40,14 +41,13 @@ def divide(survey: Survey, held: set[str]) -> Work:
     in_order = due - survey.differences.keys() if survey.everybody else due & survey.unchanged
     entries += [JobEntry(user, Removals.NONE) for user in sorted(in_order)]
     counts[Outcome.UNCHANGED] = len(survey.unchanged - in_order)
-    entries.sort(key=lambda entry: entry.removals is not Removals.LISTED)
     return Work(entries, {str(outcome): count for outcome, count in counts.items()})
 
 
 def _entry(found: Difference, *, is_held: bool) -> JobEntry:
     entry = JobEntry(found.user, Removals.NONE, former_name=found.former_name, grant=found.grant)
     if not found.grant:
-        entry.account_ids = found.account_ids
+        entry.account_ids, entry.username = found.account_ids, found.username
     if is_held:
         return replace(entry, removals=Removals.HELD)
     if found.remove:
@@ -102,5 +102,5 @@ def queue_job(runtime: Runtime, settings: Settings, run: Run, job: Job) -> Run:
         alive_until=runtime.clock.now() + SILENCE_LIMIT,
     )
     runs.put(runtime.store, run)
-    runtime.dispatcher.send(jobs)
+    send_jobs(runtime.dispatcher, jobs)
     return run

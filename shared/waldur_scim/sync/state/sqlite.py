@@ -68,6 +68,14 @@ class SqliteStore:
             )
         return _record(user, data, due_at)
 
+    def lease_new(self, records: Sequence[UserRecord], owner: str, until: float) -> set[str]:
+        query = "INSERT OR IGNORE INTO users (user, lease_owner, lease_until) VALUES (?, ?, ?)"
+        with self._transaction() as db:
+            new = [r for r in records if db.execute(query, [r.user, owner, until]).rowcount]
+            for record in new:
+                _put_leased(db, record, owner)
+        return {record.user for record in new}
+
     def save(self, records: Sequence[UserRecord], owner: str) -> None:
         with self._transaction() as db:
             for record in records:

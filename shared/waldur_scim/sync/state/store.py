@@ -20,6 +20,9 @@ class Store(Protocol):
     def lease(self, user: str, owner: str, now: float, until: float) -> UserRecord | None:
         """The user's record, or None while another owner's lease runs."""
 
+    def lease_new(self, records: Sequence[UserRecord], owner: str, until: float) -> set[str]:
+        """Stores and leases records for users who have none. It may leave out others too."""
+
     def save(self, records: Sequence[UserRecord], owner: str) -> None:
         """Fails unless `owner` still has the leases."""
 

@@ -8,10 +8,10 @@ from waldur_scim.parallel import in_parallel
 from waldur_scim.sync.queue.jobs import Job, JobEntry
 from waldur_scim.sync.results import Outcome, Result
 from waldur_scim.sync.services import Services
-from waldur_scim.sync.worker.planning import plan
+from waldur_scim.sync.worker.planning import lease_and_plan_newcomers, plan
 from waldur_scim.sync.worker.reading import read
 from waldur_scim.sync.worker.recording import record
-from waldur_scim.sync.worker.steps import Batch, Leased
+from waldur_scim.sync.worker.steps import Batch, Leased, Mode
 from waldur_scim.sync.worker.writing import write
 
 log = logging.getLogger(__name__)
@@ -20,20 +20,20 @@ _LEASE_WAIT_SECONDS = 15
 _LEASE_THREADS = 4
 
 
-def sync_batch(services: Services, job: Job) -> list[Result]:
+def sync_batch(services: Services, job: Job, mode: Mode = Mode.USUAL) -> list[Result]:
     """One result for each user. Nobody's failure is raised."""
-    batch = Batch(services, job)
-    results: dict[str, Result] = {}
+    batch = Batch(services, job, mode)
+    results = record(batch, write(batch, lease_and_plan_newcomers(batch)))
     # The lease comes before any read, so the last worker to write has the latest view.
-    for leased in _lease(batch):
-        readings = read(batch, leased)
-        plans = plan(batch, readings)
-        writes = write(batch, plans)
-        results |= {result.user: result for result in record(batch, writes)}
+    for leased in _lease(batch, [entry for entry in job.entries if entry.user not in results]):
+        for readings in read(batch, leased):
+            plans = plan(batch, readings)
+            writes = write(batch, plans)
+            results |= record(batch, writes)
     return [results.get(user) or _postponed(user) for user in job.users]
 
 
-def _lease(batch: Batch) -> Iterator[list[Leased]]:
+def _lease(batch: Batch, waiting: list[JobEntry]) -> Iterator[list[Leased]]:
     """Gives groups of users as their leases come free, for as long as that is worth a wait."""
     runtime, clock = batch.services.runtime, batch.clock
     give_up_at = min(clock.now() + _LEASE_WAIT_SECONDS, runtime.deadline)
@@ -43,7 +43,6 @@ def _lease(batch: Batch) -> Iterator[list[Leased]]:
         record = batch.store.lease(entry.user, batch.owner, clock.now(), runtime.ends_at)
         return Leased(entry, record) if record else None
 
-    waiting = batch.job.entries
     while True:
         attempts = in_parallel(lease, waiting, threads)
         yield from _groups(batch, [leased for leased in attempts if leased])

@@ -1,4 +1,4 @@
-"""Does what a queue message or a direct request asks, and reports the outcome."""
+"""Makes a job of each kind of request, has it done, and reports the outcome."""
 
 import logging
 from collections import Counter
@@ -7,13 +7,15 @@ from dataclasses import replace
 
 from waldur_scim.errors import NotConfigured, SyncError
 from waldur_scim.settings import Settings
-from waldur_scim.sync.queue.jobs import Job, Removals, job_for
+from waldur_scim.sync.queue.dispatcher import Queue, send_jobs
+from waldur_scim.sync.queue.jobs import Job, JobEntry, Removals, job_for
 from waldur_scim.sync.queue.messages import Request
 from waldur_scim.sync.results import Outcome, Result
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.services import Services, services_for_worker
 from waldur_scim.sync.state import runs
 from waldur_scim.sync.worker.batch import sync_batch
+from waldur_scim.sync.worker.steps import Mode
 from waldur_scim.waldur.direct import ssh_offerings
 from waldur_scim.waldur.offerings import read_offerings
 
@@ -33,27 +35,43 @@ def log_skip(cause: NotConfigured) -> None:
 def sync_users(runtime: Runtime, users: Sequence[str], trigger: str) -> list[Result]:
     settings = runtime.settings(writing=True)
     jobs = job_for(users, trigger).split(settings.batch_size)
-    return [result for job in jobs for result in _sync(runtime, settings, job, True, True)]
+    return [result for job in jobs for result in do_job(runtime, settings, job, urgent=True)]
 
 
-def handle_request(runtime: Runtime, request: Request, *, last_try: bool) -> list[Result]:
-    """A message from the role-change queue. Large ones move to the bulk queue."""
-    if request.is_empty:
-        return []
+def handle_role_changes(
+    runtime: Runtime, requests: Sequence[Request], *, removal: bool, last_try: bool
+) -> list[Result]:
+    """Syncs the users of several messages as one batch. A large message is queued in pieces."""
     settings = runtime.settings(writing=True)
-    if request.project:
-        members = _members(runtime, settings, request.project, request.offering)
-        job = job_for(members, "resource_change", changed_at=request.changed_at, metered=True)
-    else:
-        job = job_for(request.users, "role_change", changed_at=request.changed_at)
-    if len(job.entries) > settings.batch_size:
-        runtime.dispatcher.send(job.split(settings.batch_size))
+    entries: dict[str, JobEntry] = {}
+    for request in requests:
+        if len(request.users) > settings.batch_size:
+            pieces = [piece.encode() for piece in request.split(settings.batch_size)]
+            runtime.dispatcher.send(Queue.ROLE, pieces)
+        else:
+            entries |= {user: JobEntry(user, username=request.username) for user in request.users}
+    earliest = min(filter(None, (request.changed_at for request in requests)), default=None)
+    job = Job(list(entries.values()), "role_change", changed_at=earliest)
+    # One user is soon done with the slot that is kept free. A class of joiners would not be.
+    urgent = removal or len(entries) == 1
+    mode = Mode.SHARED if len(requests) > 1 else Mode.USUAL
+    return do_job(runtime, settings, job, urgent=urgent, last_try=last_try, mode=mode)
+
+
+def handle_resource_change(runtime: Runtime, request: Request, *, last_try: bool) -> list[Result]:
+    """Syncs the project's members. A large project is queued in pieces."""
+    settings = runtime.settings(writing=True)
+    removals = Removals.NONE if request.only_grants else Removals.METERED
+    entries = [JobEntry(user, removals) for user in _members(runtime, settings, request)]
+    job = Job(entries, "resource_change", changed_at=request.changed_at)
+    if len(entries) > settings.batch_size:
+        send_jobs(runtime.dispatcher, job.split(settings.batch_size))
         return []
-    return _sync(runtime, settings, job, True, last_try)
+    return do_job(runtime, settings, job, urgent=job.removes, last_try=last_try)
 
 
 def handle_job(runtime: Runtime, job: Job, *, last_try: bool) -> list[Result]:
-    """A message from the bulk queue. Users whom an earlier delivery finished are left out."""
+    """Users whom an earlier delivery of the job finished are left out."""
     store = runtime.store
     earlier = runs.report(store, job.run, job.number) if job.run else None
     done = {u: o for u, o in earlier.outcomes.items() if o != Outcome.FAILED} if earlier else {}
@@ -73,44 +91,59 @@ def handle_job(runtime: Runtime, job: Job, *, last_try: bool) -> list[Result]:
         store.mark_due(job.users, runtime.clock.now())
         report(dict.fromkeys(job.users, Outcome.FAILED), settled=True)
         raise
-    results = _sync(runtime, settings, job, False, last_try)
+    results = do_job(runtime, settings, job, urgent=job.removes, last_try=last_try)
     failed = any(result.error for result in results)
     report({result.user: result.outcome for result in results}, settled=last_try or not failed)
     return results
 
 
-def _members(runtime: Runtime, settings: Settings, project: str, offering: str | None) -> list[str]:
+def _members(runtime: Runtime, settings: Settings, request: Request) -> list[str]:
     with services_for_worker(runtime, settings, 1, urgent=True) as services:
+        offering = request.offering
         waldur = services.waldur
         matters = not offering or ssh_offerings(read_offerings(waldur, {offering}), services.rules)
-        members = waldur.members(project) if matters else []
+        members = waldur.members(str(request.project)) if matters else []
         # A weak token would have seen neither the offering nor the members.
         waldur.check_rights()
         return members
 
 
-def _with_late_removals(services: Services, job: Job, results: list[Result]) -> list[Result]:
-    """Removals that arose after a run's survey have not met its brake, so they are metered."""
-    unheld = {entry.user for entry in job.entries if entry.removals is not Removals.HELD}
-    late = [r.user for r in results if r.outcome is Outcome.HELD and r.user in unheld]
-    if job.metered or not late:
-        return results
-    again = {r.user: r for r in sync_batch(services, job_for(late, "late_removal", metered=True))}
-    return [first.followed_by(again.get(first.user)) for first in results]
-
-
-def _sync(
-    runtime: Runtime, settings: Settings, job: Job, urgent: bool, last_try: bool
+def do_job(
+    runtime: Runtime,
+    settings: Settings,
+    job: Job,
+    *,
+    urgent: bool,
+    last_try: bool = True,
+    mode: Mode = Mode.USUAL,
 ) -> list[Result]:
     if not job.entries:
         return []
     try:
         with services_for_worker(runtime, settings, len(job.entries), urgent=urgent) as services:
-            results = _with_late_removals(services, job, sync_batch(services, job))
+            results = _with_late_removals(services, job, sync_batch(services, job, mode))
     except SyncError as error:
         log.warning("Sync failed: %s", error, extra={"run": job.run, "trigger": job.trigger})
         results = [Result(user, "", Outcome.FAILED, error=error) for user in job.users]
+    _report(runtime, job, results, last_try)
+    return results
 
+
+def _with_late_removals(services: Services, job: Job, results: list[Result]) -> list[Result]:
+    """Removals that arose after a run's survey have not met its brake, so they are metered."""
+    surveyed = {e.user for e in job.entries if e.removals in (Removals.LISTED, Removals.NONE)}
+    late = [
+        JobEntry(result.user, Removals.METERED)
+        for result in results
+        if result.outcome is Outcome.HELD and result.user in surveyed
+    ]
+    if not late:
+        return results
+    again = {result.user: result for result in sync_batch(services, Job(late, "late_removal"))}
+    return [first.followed_by(again.get(first.user)) for first in results]
+
+
+def _report(runtime: Runtime, job: Job, results: list[Result], last_try: bool) -> None:
     observer = runtime.observer
     observer.results(results)
     for outcome, count in Counter(result.outcome for result in results).items():
@@ -121,4 +154,3 @@ def _sync(
             observer.metric("FailedSyncs" if last_try else "RetriedSyncs", count)
     if job.changed_at and any(result.added or result.removed for result in results):
         observer.metric("SyncDelay", max(0, runtime.clock.now() - job.changed_at))
-    return results

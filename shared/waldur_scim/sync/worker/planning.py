@@ -7,22 +7,39 @@ from waldur_scim.sync.queue.jobs import Removals
 from waldur_scim.sync.services import brake_of
 from waldur_scim.sync.state import holds
 from waldur_scim.sync.worker import intents
+from waldur_scim.sync.worker.reading import read_newcomers
 from waldur_scim.sync.worker.steps import Batch, Planned, Reading
 
 
 def plan(batch: Batch, readings: list[Reading]) -> list[Planned]:
-    stopped = _stopped_by_meter(batch, readings) if batch.job.metered else set()
+    plans = _enter_plans(batch, readings)
+    changing = [p.reading.record for p in plans if any(found.plan().size for found in p.allowed)]
+    if changing:
+        batch.store.save(changing, batch.owner)
+    return plans
+
+
+def lease_and_plan_newcomers(batch: Batch) -> list[Planned]:
+    """A first import's short cut: one write makes each user's record, lease and saved plan.
+
+    Those who are not taken here, because they have a record after all, go the usual way.
+    """
+    plans = _enter_plans(batch, read_newcomers(batch))
+    records, until = [planned.reading.record for planned in plans], batch.services.runtime.ends_at
+    taken = batch.store.lease_new(records, batch.owner, until) if records else set()
+    return [planned for planned in plans if planned.reading.record.user in taken]
+
+
+def _enter_plans(batch: Batch, readings: list[Reading]) -> list[Planned]:
+    stopped = _stopped_by_meter(batch, readings)
     plans = [
         Planned(reading, tuple(_limited(found, reading, stopped) for found in reading.accounts))
         for reading in readings
     ]
-    changing = {}
     for reading, allowed in plans:
         for found in allowed:
             if (changes := found.plan()).size:
                 intents.enter(reading.record, found.name, changes, batch.job, batch.clock)
-                changing[reading.record.user] = reading.record
-    batch.store.save(list(changing.values()), batch.owner)
     return plans
 
 
@@ -31,14 +48,15 @@ def _limited(found: UserAccount, reading: Reading, stopped: Collection[str]) -> 
     # A removal always rests on a direct read.
     if reading.from_scan or entry.user in stopped:
         return found._replace(goal=found.goal.removing_only(()))
-    if entry.removals is Removals.ANY:
+    if entry.removals in (Removals.ANY, Removals.METERED):
         return found
     return found._replace(goal=found.goal.removing_only(entry.listed))
 
 
 def _stopped_by_meter(batch: Batch, readings: list[Reading]) -> set[str]:
-    """Those who may not lose access at once through a resource event."""
-    losing = {r.entry.user for r in readings if any(found.plan().remove for found in r.accounts)}
+    """Those who would be too many to lose access in one hour without a run."""
+    metered = [reading for reading in readings if reading.entry.removals is Removals.METERED]
+    losing = {r.entry.user for r in metered if any(found.plan().remove for found in r.accounts)}
     if not losing:
         return set()
     held = losing & holds.read_all(batch.store).keys()

@@ -1,6 +1,7 @@
 """Step 1: what each user should hold, from Waldur, and what they do hold, from SCIM."""
 
 import logging
+from collections.abc import Iterator
 
 from waldur_scim.entitlements.facts import Facts
 from waldur_scim.entitlements.plan import Goal
@@ -10,11 +11,10 @@ from waldur_scim.parallel import in_parallel
 from waldur_scim.scim.resources import Account
 from waldur_scim.sync.accounts.lookups import DirectLookups, Lookups
 from waldur_scim.sync.accounts.pairing import UserAccount, accounts_of
-from waldur_scim.sync.queue.jobs import ScannedGrant
 from waldur_scim.sync.results import is_orphan
-from waldur_scim.sync.state.users import UserRecord, known_names
+from waldur_scim.sync.state.users import KnownName, UserRecord, known_names
 from waldur_scim.sync.worker import intents
-from waldur_scim.sync.worker.steps import Batch, Failure, Leased, Reading
+from waldur_scim.sync.worker.steps import Batch, Failure, Leased, Mode, Reading
 from waldur_scim.waldur.direct import Answer, DirectReader
 
 log = logging.getLogger(__name__)
@@ -22,15 +22,32 @@ log = logging.getLogger(__name__)
 _CLOCK_SKEW = 1
 
 
-def read(batch: Batch, users: list[Leased]) -> list[Reading]:
+def read(batch: Batch, users: list[Leased]) -> Iterator[list[Reading]]:
+    """Gives all users at once or, in a shared batch, first those whose answers come quickly."""
+    if batch.mode is Mode.SHARED and len(users) > 1:
+        with batch.hurried():
+            readings = _read(batch, users)
+        yield [reading for reading in readings if not reading.failure]
+        users = [Leased(reading.entry, reading.record) for reading in readings if reading.failure]
+    if users:
+        yield _read(batch, users)
+
+
+def read_newcomers(batch: Batch) -> list[Reading]:
+    """The users whom a scan's view would serve, should they turn out to have no record."""
+    users = [Leased(entry, UserRecord(entry.user)) for entry in batch.job.entries]
+    return list(filter(None, (_from_scan(batch, user) for user in users)))
+
+
+def _read(batch: Batch, users: list[Leased]) -> list[Reading]:
     scanned, direct = [], []
     for user in users:
         # Until the name has been cleaned up, the record is the only place that remembers it.
         if user.entry.former_name:
             user.record.written.setdefault(user.entry.former_name, [])
         user.record.account_ids |= user.entry.account_ids
-        if user.entry.grant and _scan_still_serves(batch, user.entry.grant, user.record):
-            scanned.append(_from_scan(batch, user, user.entry.grant))
+        if reading := _from_scan(batch, user):
+            scanned.append(reading)
         else:
             direct.append(user)
     answers = _read_waldur(batch, direct)
@@ -42,31 +59,32 @@ def read(batch: Batch, users: list[Leased]) -> list[Reading]:
     return in_parallel(read_scim, direct, batch.services.threads) + scanned
 
 
-def _scan_still_serves(batch: Batch, grant: ScannedGrant, record: UserRecord) -> bool:
-    """Only while it is fresh, and no worker has had a later view."""
-    job = batch.job
-    if batch.services.settings.use_etags or batch.clock.now() > job.fresh_until:
-        return False
-    if record.synced_at > job.scanned_at - _CLOCK_SKEW or record.pending:
-        return False
-    if record.account_ids.get(grant.username, grant.scim_id) != grant.scim_id:
-        return False
-    return {record.username, *known_names(record)} <= {"", grant.username}
-
-
-def _from_scan(batch: Batch, user: Leased, grant: ScannedGrant) -> Reading:
-    user.record.username = grant.username
-    user.record.account_ids[grant.username] = grant.scim_id
-    written = user.record.written.get(grant.username, ())
-    goal = Goal(Assessment.granting(grant.expected), batch.services.rules, written)
+def _from_scan(batch: Batch, user: Leased) -> Reading | None:
+    """A scan's view serves only while it is fresh, and no worker has had a later one."""
+    job, grant, record = batch.job, user.entry.grant, user.record
+    if grant is None or batch.services.settings.use_etags or batch.clock.now() > job.fresh_until:
+        return None
+    known = known_names(record).get(grant.username, KnownName())
+    same_account = known.account_id in (None, grant.scim_id)
+    same_name = {record.username, *known_names(record)} <= {"", grant.username}
+    if record.pending or not (same_account and same_name):
+        return None
+    if record.synced_at > job.scanned_at - _CLOCK_SKEW:
+        # Two runs queued the same grant, and the other's worker has made and verified it.
+        since_the_scan = record.synced_at > job.scanned_at + _CLOCK_SKEW and record.due_at is None
+        done = since_the_scan and set(known.written) == grant.expected.keys()
+        return Reading(*user, from_scan=True) if done else None
+    record.username, record.account_ids[grant.username] = grant.username, grant.scim_id
+    goal = Goal(Assessment.granting(grant.expected), batch.services.rules, known.written)
     account = Account(grant.scim_id, grant.username, tuple(grant.held), certain=False)
     return Reading(*user, (UserAccount(grant.username, account, goal),), from_scan=True)
 
 
 def _read_waldur(batch: Batch, users: list[Leased]) -> dict[str, Answer]:
     uuids = [user.entry.user for user in users if not is_orphan(user.entry.user)]
+    names = {e.user: name for e, record in users if (name := e.username or record.username)}
     reader = DirectReader(batch.services.waldur, batch.services.rules)
-    answers = batch.attempt(lambda: reader.read_settled(uuids))
+    answers = batch.attempt(lambda: reader.read_settled(uuids, names))
     return dict.fromkeys(uuids, answers) if isinstance(answers, SyncError) else answers
 
 

@@ -17,7 +17,9 @@ _HOUR = 3600
 _LONGEST_INTERVAL = 24 * _HOUR
 
 
-def record(batch: Batch, writes: list[Applied]) -> list[Result]:
+def record(batch: Batch, writes: list[Applied]) -> dict[str, Result]:
+    if not writes:
+        return {}
     now = batch.clock.now()
     results, trail = [], []
     for applied in writes:
@@ -33,7 +35,7 @@ def record(batch: Batch, writes: list[Applied]) -> list[Result]:
         records, batch.owner, trail, now + batch.services.settings.retention_seconds
     )
     holds.drop(batch.store, [result.user for result in results if _ends_hold(batch, result)])
-    return results
+    return {result.user: result for result in results}
 
 
 def _take_unfiled(record: UserRecord) -> list[Change]:

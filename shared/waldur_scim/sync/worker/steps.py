@@ -1,6 +1,8 @@
 """What the steps of a batch share, and the values that they hand on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from enum import Enum, auto
 from typing import NamedTuple, TypeVar
 
 from waldur_scim.errors import SyncError
@@ -11,6 +13,13 @@ from waldur_scim.sync.services import Services
 from waldur_scim.sync.state.users import UserRecord
 
 T = TypeVar("T")
+_HURRIED_PATIENCE = 1
+
+
+class Mode(Enum):
+    USUAL = auto()
+    #: The users come from several messages, so nobody must wait for another's slow reads.
+    SHARED = auto()
 
 
 class Leased(NamedTuple):
@@ -53,8 +62,8 @@ class Applied(NamedTuple):
 class Batch:
     """One job, while one worker is on it."""
 
-    def __init__(self, services: Services, job: Job) -> None:
-        self.services, self.job = services, job
+    def __init__(self, services: Services, job: Job, mode: Mode) -> None:
+        self.services, self.job, self.mode = services, job, mode
         self.store, self.clock = services.runtime.store, services.runtime.clock
         #: Names this worker in its leases.
         self.owner = self.clock.unique_id()
@@ -69,6 +78,20 @@ class Batch:
         except SyncError as error:
             self._stopped_by = self._stopped_by or error
             return error
+
+    @contextmanager
+    def hurried(self) -> Iterator[None]:
+        """Inside, a slow request fails soon, and no failure stops later work."""
+        limits = [client.http.allowance for client in (self.services.waldur, self.services.scim)]
+        patience, stopped_by = limits[0].patience, self._stopped_by
+        for limit in limits:
+            limit.patience = min(patience, _HURRIED_PATIENCE)
+        try:
+            yield
+        finally:
+            for limit in limits:
+                limit.patience = patience
+            self._stopped_by = stopped_by
 
     def log_fields(self, record: UserRecord) -> dict[str, str | None]:
         job = self.job

@@ -1,0 +1,101 @@
+"""Works through the messages of one invocation, and says which of them failed."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from waldur_scim.errors import InputError, NotConfigured
+from waldur_scim.sync.queue.delivery import Delivery
+from waldur_scim.sync.queue.dispatcher import Queue
+from waldur_scim.sync.queue.jobs import Job
+from waldur_scim.sync.queue.messages import Request
+from waldur_scim.sync.results import Result
+from waldur_scim.sync.runtime import Runtime
+from waldur_scim.sync.worker import consumer
+
+log = logging.getLogger(__name__)
+
+# Work begun with less time than this would fail, and use up one of its message's tries.
+_SECONDS_TO_BEGIN = 25
+
+
+class _Task(NamedTuple):
+    """Work that answers for one or more messages."""
+
+    work: Callable[[], list[Result]]
+    #: By its position: the users whom a message names, or None if all results are its own.
+    messages: dict[int, Sequence[str] | None]
+
+
+def handle_deliveries(runtime: Runtime, deliveries: Sequence[Delivery]) -> list[Exception | None]:
+    """Each message's error, or None if it is done with."""
+    errors: dict[int, Exception | None] = {}
+    contents: dict[int, Job | Request] = {}
+    for position, delivery in enumerate(deliveries):
+        try:
+            contents[position] = delivery.content()
+        except InputError as error:
+            errors[position] = error
+    for number, task in enumerate(_tasks(runtime, deliveries, contents)):
+        if number and runtime.seconds_left < _SECONDS_TO_BEGIN:
+            later = [deliveries[position] for position in task.messages]
+            task = task._replace(work=partial(_hand_back, runtime, later))
+        errors |= _errors_of(task)
+    return [errors.get(position) for position in range(len(deliveries))]
+
+
+def _tasks(
+    runtime: Runtime, deliveries: Sequence[Delivery], contents: dict[int, Job | Request]
+) -> list[_Task]:
+    """Messages that name users are done first and together, so that they share their reads."""
+    together: dict[tuple[bool, bool], dict[int, Request]] = defaultdict(dict)
+    alone = []
+    for position, content in contents.items():
+        removal, last_try = (
+            deliveries[position].queue is Queue.REMOVAL,
+            deliveries[position].last_try,
+        )
+        if isinstance(content, Job):
+            work = partial(consumer.handle_job, runtime, content, last_try=last_try)
+            alone.append(_Task(work, {position: None}))
+        elif content.project:
+            work = partial(consumer.handle_resource_change, runtime, content, last_try=last_try)
+            alone.append(_Task(work, {position: None}))
+        elif content.users:
+            together[last_try, removal][position] = content
+    shared = [
+        _Task(
+            partial(
+                consumer.handle_role_changes,
+                runtime,
+                list(requests.values()),
+                removal=removal,
+                last_try=last_try,
+            ),
+            {position: request.users for position, request in requests.items()},
+        )
+        for (last_try, removal), requests in sorted(together.items())
+    ]
+    return shared + alone
+
+
+def _errors_of(task: _Task) -> dict[int, Exception | None]:
+    try:
+        failed = {result.user: result.error for result in task.work() if result.error}
+    except NotConfigured as cause:
+        consumer.log_skip(cause)
+        return {}
+    except Exception as error:
+        return dict.fromkeys(task.messages, error)
+    return {
+        position: next((failed[user] for user in users or failed if user in failed), None)
+        for position, users in task.messages.items()
+    }
+
+
+def _hand_back(runtime: Runtime, deliveries: Sequence[Delivery]) -> list[Result]:
+    for delivery in deliveries:
+        runtime.dispatcher.send(delivery.queue, [delivery.body])
+    return []

@@ -1,0 +1,159 @@
+"""Removals go first, users who arrive together share their reads, and no request is swallowed."""
+
+import json
+
+import httpx
+import pytest
+
+from tests.support.harness import nonzero, patches
+from waldur_scim.errors import InputError
+from waldur_scim.sync import operations, queries
+from waldur_scim.sync.queue import messages
+from waldur_scim.sync.queue.delivery import Delivery
+from waldur_scim.sync.queue.dispatcher import Queue
+from waldur_scim.sync.queue.jobs import Job, JobEntry, Removals, ScannedGrant
+from waldur_scim.sync.state import runs
+from waldur_scim_tools.sandbox.centre import ssh
+
+
+def populate(centre, count, prefix="u", **options):
+    with centre.hours_ago(48):
+        return [centre.add_member(f"{prefix}{n}", **options) for n in range(count)]
+
+
+def deliver(sync, bodies, queue=Queue.ROLE):
+    return operations.handle_deliveries(sync.runtime, [Delivery(queue, b, 1) for b in bodies])
+
+
+def naming(users):
+    return [json.dumps({"user_uuid": user}) for user in users]
+
+
+def users_on(sync, queue):
+    return [user for body in sync.sent[queue] for user in Job.decode(body).users]
+
+
+@pytest.mark.parametrize("run", [operations.sync_recent, operations.sync_everybody])
+def test_a_runs_removals_have_a_queue_of_their_own(centre, sync, run):
+    joiners = [centre.add_member(f"u{n}") for n in range(3)]
+    leaver = centre.add_member("leaver", holds=[ssh("leaver")])
+    centre.world.set_active(leaver, False)
+    run_id = run(sync.runtime, "test")
+    assert users_on(sync, Queue.REMOVAL) == [leaver]
+    assert sorted(users_on(sync, Queue.BULK)) == sorted(joiners)
+    assert deliver(sync, sync.sent[Queue.REMOVAL], Queue.REMOVAL) == [None]
+    assert centre.scim.entitlements("leaver") == []
+    assert sync.finish(run_id)["state"] == "completed"
+
+
+@pytest.mark.parametrize(
+    ("event", "queue"), [("create_succeeded", Queue.BULK), ("terminate_succeeded", Queue.REMOVAL)]
+)
+def test_a_large_projects_event_is_queued_by_what_it_can_do(centre, sync, event, queue):
+    members = populate(centre, 25)
+    context = {"project_uuid": centre.project, "offering_uuid": centre.offering}
+    body = json.dumps({"event_type": f"marketplace_resource_{event}", "context": context})
+    deliver(sync, [messages.parse(body).encode()])
+    assert sorted(users_on(sync, queue)) == sorted(members)
+
+
+def test_a_job_on_the_role_queue_grants_nothing(centre, sync):
+    [user] = populate(centre, 1, role=False)
+    grant = ScannedGrant("u0", "u0", [], {ssh("root"): "forged"})
+    job = Job([JobEntry(user, Removals.NONE, grant=grant)], "forged", fresh_until=1e12)
+    [error] = deliver(sync, [job.encode()])
+    assert isinstance(error, InputError) and patches(centre) == []
+
+
+@pytest.mark.parametrize("service", ["Waldur", "SCIM"])
+def test_a_hanging_user_or_bad_message_neither_fails_nor_holds_up_the_others(
+    centre, sync, monkeypatch, service
+):
+    # One request at a time, because each timeout moves the clock.
+    monkeypatch.setenv("SCIM_MAX_CONCURRENCY", "1")
+    monkeypatch.setenv("WALDUR_MAX_CONCURRENCY", "1")
+    users = populate(centre, 4)
+    stuck, waited, waited_before_patch = users[0] if service == "Waldur" else "/u0", [], []
+
+    class Hanging(httpx.HTTPTransport):
+        def handle_request(self, request):
+            if request.method == "PATCH":
+                waited_before_patch.append(sum(waited))
+            if stuck in str(request.url):
+                waited.append(request.extensions["timeout"]["read"])
+                sync.clock.offset += waited[-1]
+                raise httpx.ReadTimeout("timed out")
+            return super().handle_request(request)
+
+    sync.runtime = sync.cold_runtime(Hanging())
+    sync.runtime.ends_at = sync.clock.now() + 60
+    errors = deliver(sync, ["{not json", *naming(users)])
+    assert [bool(error) for error in errors] == [True, True, False, False, False]
+    assert waited_before_patch == [2, 2, 2]
+
+
+def test_messages_that_find_no_time_left_are_handed_back_and_not_failed(centre, sync):
+    for number in range(21):
+        centre.add_member(f"u{number}", role=False, holds=[ssh(f"u{number}")])
+    operations.sync_everybody(sync.runtime, "full")
+    first, second = sync.sent.pop(Queue.REMOVAL)
+    sync.runtime.ends_at = sync.clock.now() + 30
+    assert deliver(sync, [first, second], Queue.REMOVAL) == [None, None]
+    assert (len(patches(centre)), sync.sent[Queue.REMOVAL]) == (20, [second])
+
+
+def test_requests_during_a_scan_share_one_follow_up_that_sees_what_changed(centre, sync):
+    [leaver] = populate(centre, 1, holds=[ssh("u0")])
+    asked = []
+
+    def revoke_and_ask(request, app):
+        reply = app(request)
+        if request.path == "/api/users/" and not asked:
+            centre.world.revoke(leaver, centre.project)
+            other = sync.cold_runtime()
+            asked.extend(operations.request_full_run(other, "staff") for _ in range(5))
+        return reply
+
+    centre.waldur_server.intercept = revoke_and_ask
+    first = sync.full()
+    assert first["counts"]["revoked"] == 0
+    [follow_up] = set(asked)
+    assert queries.run_status(sync.runtime, follow_up)["state"] == "planning"
+    while sync.continuations:
+        operations.scan_for(sync.runtime, *sync.continuations.popleft())
+    assert sync.finish(follow_up)["counts"]["revoked"] == 1
+    assert {run.id for run in runs.latest(sync.store, 10)} == {first["id"], follow_up}
+
+
+def test_a_follow_up_outlives_the_crash_of_the_run_before_it(centre, sync):
+    populate(centre, 1)
+    asked = []
+
+    class Crashing(httpx.HTTPTransport):
+        def handle_request(self, request):
+            if request.url.path == "/api/users/me/":
+                asked.append(operations.request_full_run(sync.runtime, "staff"))
+                raise SystemExit
+            return super().handle_request(request)
+
+    with pytest.raises(SystemExit):
+        operations.sync_everybody(sync.cold_runtime(Crashing()), "daily")
+    sync.pass_hours(centre, 1)
+    sync.hourly()
+    assert sync.finish(asked[0])["counts"]["granted"] == 1
+    assert sync.metrics["DeadRuns"] == [1]
+
+
+def test_a_full_sync_asked_for_during_an_import_revokes_now_and_reads_nobody_twice(centre, sync):
+    populate(centre, 40)
+    [leaver] = populate(centre, 1, "leaver", holds=[ssh("leaver0")])
+    first = operations.sync_everybody(sync.runtime, "import")
+    centre.world.revoke(leaver, centre.project)
+    second = operations.sync_everybody(sync.runtime, "staff")
+    assert users_on(sync, Queue.REMOVAL) == [leaver]
+    sync.clock.offset += 2
+    centre.waldur_server.requests.clear()
+    assert sync.finish(first)["counts"]["granted"] == 40
+    assert nonzero(sync.finish(second)) == {"revoked": 1, "unchanged": 43}
+    assert len(patches(centre)) == 41
+    assert len(centre.waldur_server.requests) <= 2
