@@ -348,9 +348,6 @@ Resources:
                 Action: sqs:SendMessage
                 Resource: [!GetAtt RoleQueue.Arn, !GetAtt RemovalQueue.Arn, !GetAtt BulkQueue.Arn]
               - Effect: Allow
-                Action: sqs:GetQueueAttributes
-                Resource: [!GetAtt RemovalQueue.Arn, !GetAtt BulkQueue.Arn]
-              - Effect: Allow
                 Action: [ssm:DeleteParameter, ssm:PutParameter]
                 Resource: !Sub arn:${AWS::Partition}:ssm:${AWS::Region}:${AWS::AccountId}:parameter/waldur-scim/${AWS::StackName}/blocked/*
               - Effect: Allow
@@ -389,9 +386,6 @@ Resources:
               - Effect: Allow
                 Action: sqs:SendMessage
                 Resource: [!GetAtt RoleQueue.Arn, !GetAtt RemovalQueue.Arn, !GetAtt BulkQueue.Arn]
-              - Effect: Allow
-                Action: sqs:GetQueueAttributes
-                Resource: [!GetAtt RemovalQueue.Arn, !GetAtt BulkQueue.Arn]
               - Effect: Allow
                 Action: lambda:InvokeFunction
                 Resource: !GetAtt ReconcileFunction.Arn

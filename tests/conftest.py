@@ -12,8 +12,15 @@ from waldur_scim_tools.sandbox.scim_light import LightScim
 
 # Before any test can make an AWS client: dummy credentials and a loopback endpoint.
 aim_at_emulator()
-for name in [*SETTINGS, "WALDUR_SCIM_STACK"]:
+for name in [*SETTINGS, "WALDUR_SCIM_STACK", "WALDUR_SCIM_STATE"]:
     os.environ.pop(name, None)
+
+
+@pytest.fixture(autouse=True)
+def state_home(tmp_path, monkeypatch):
+    """Where the command keeps its state file."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    return tmp_path / "state"
 
 
 @pytest.fixture

@@ -40,6 +40,12 @@ class WritingHalted(SyncError):
     """The SCIM service destroyed values, so adds that could destroy more wait for a person."""
 
 
+class StateError(SyncError):
+    """The state file cannot be read or written."""
+
+    stops_run = True
+
+
 class ServiceError(SyncError):
     """Waldur or the SCIM service failed, or gave a reply that cannot be trusted."""
 

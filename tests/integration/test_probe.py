@@ -6,7 +6,6 @@ import pytest
 
 from waldur_scim.aws.probe import probe
 from waldur_scim.sync.local import local_runtime
-from waldur_scim.sync.runtime import Observer
 from waldur_scim_tools.sandbox.server import json_response
 
 
@@ -20,10 +19,11 @@ def test_a_scim_service_without_discovery_is_reached_through_its_users(
     centre.scim_server.intercept = lambda request, app: json_response(
         listing if request.path.endswith("/Users") else discovery, {}
     )
-    errors = probe(local_runtime({**os.environ, "WALDUR_SCIM_STATE": "none"}, Observer()))
+    with local_runtime(os.environ) as runtime:
+        errors = probe(runtime)
     assert (errors["Waldur"], errors["SCIM"] is None) == (None, reached)
 
 
 def test_a_missing_setting_is_reported_and_not_raised(centre):
-    settings = {**os.environ, "WALDUR_SCIM_STATE": "none", "SCIM_API_KEY": ""}
-    assert "SCIM_API_KEY" in probe(local_runtime(settings, Observer()))["SCIM"]
+    with local_runtime({**os.environ, "SCIM_API_KEY": ""}) as runtime:
+        assert "SCIM_API_KEY" in probe(runtime)["SCIM"]

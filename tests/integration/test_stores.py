@@ -45,9 +45,13 @@ def dynamo(names):
     return DynamoStore()
 
 
-@pytest.fixture(params=["dynamo", "sqlite"])
-def store(request):
-    return request.getfixturevalue("dynamo") if request.param == "dynamo" else SqliteStore()
+@pytest.fixture(params=["dynamo", "file", "memory"])
+def store(request, tmp_path):
+    if request.param == "dynamo":
+        return request.getfixturevalue("dynamo")
+    opened = SqliteStore(tmp_path / "state" if request.param == "file" else None)
+    request.addfinalizer(opened.close)
+    return opened
 
 
 def change(user="u", change_id="c1", name="Alice", at=5):
@@ -115,6 +119,35 @@ def test_users_whom_a_worker_read_are_found_by_time_unless_they_are_due(store):
     store.release(records, "one", [], LATER)
     assert (store.read_since(5), store.due_times()) == ({"late"}, {"due": 9})
     assert store.records(["late"]) == {"late": records[1]}
+
+
+def test_only_users_without_a_record_are_leased_as_new(store):
+    store.mark_due(["known"], 9)
+    assert store.lease_new([UserRecord("known", "x")], "one", 60) == set()
+    record = UserRecord("u", "alice", account_ids={"alice": "id"}, pending={"alice": change()})
+    assert store.lease_new([record], "one", 60) == {"u"}
+    assert store.lease("u", "two", 59, 99) is None
+    assert store.records() == {"u": record, "known": UserRecord("known", due_at=9)}
+
+
+def test_everybodys_changes_are_found_by_time(store):
+    for entry in (change("u", at=4), change("v", at=5)):
+        store.add_to_history(entry, LATER)
+    assert list(store.changes_since(5)) == [change("v", at=5)]
+
+
+def test_fields_of_a_later_release_are_ignored_and_kept(store):
+    later = {"from_the_future": 1}
+    store.put_documents("run", {"r": vars(Run("r", "full", "test", 1, 2)) | later})
+    store.put_documents("hold", {"u": vars(Hold("u", "alice", "r", 1, {})) | later})
+    store.swap_document("state", "watermark", Document({"watermark": 4} | later, 1))
+    assert (runs.read(store, "r").id, list(holds.read_all(store))) == ("r", ["u"])
+    assert watermark.advance(store, 5, 6, full=False, open_run=None).watermark == 5
+    assert store.document("state", "watermark").data["from_the_future"] == 1
+    record = UserRecord.from_stored({"user": "u", "pending": {"a": vars(change()) | later}} | later)
+    assert record == UserRecord("u", pending={"a": change()})
+    job = Job([JobEntry("u", Removals.NONE, grant=ScannedGrant("a", "id", [], {}))], "full")
+    assert Job.decode(job.encode().replace('"held":', '"new": 1, "held":')) == job
 
 
 def test_a_report_that_succeeded_is_final(store):

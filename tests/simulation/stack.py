@@ -2,6 +2,7 @@
 
 import json
 from collections import defaultdict
+from contextlib import nullcontext
 from dataclasses import astuple, dataclass
 
 from greenlet import getcurrent
@@ -37,12 +38,18 @@ class Message:
 
 
 def current_runtime():
-    return getcurrent().runtime
+    return nullcontext(getcurrent().runtime)
 
 
 class _RemoteStore:
     def __init__(self, store, call):
         self._store, self._call = store, call
+
+    def attend(self, run_id):
+        """As in DynamoDB, this and the next are no calls at all."""
+
+    def is_abandoned(self, run_id):
+        return False
 
     def __getattr__(self, name):
         method = getattr(self._store, name)

@@ -8,6 +8,7 @@ from waldur_scim.http import Network
 from waldur_scim.sync import operations, queries
 from waldur_scim.sync.queue.jobs import Job
 from waldur_scim.sync.runtime import Observer, Runtime
+from waldur_scim.sync.state.blocks import NoBlockList
 from waldur_scim.sync.state.sqlite import SqliteStore
 from waldur_scim.sync.worker import consumer
 
@@ -40,18 +41,19 @@ class Metrics(Observer):
 class Harness:
     """Reads its settings from the environment, as the `centre` fixture sets it."""
 
-    def __init__(self, store=None):
+    def __init__(self, store=None, blocks=None):
         self.clock, self.observer = SkippingClock(), Metrics()
         self.metrics = self.observer.values
         self.store = store or SqliteStore()
         self.queue, self.continuations = deque(), deque()
+        self.blocks = blocks or NoBlockList()
         self.sent = defaultdict(list)
         self.runtime = self.cold_runtime()
 
     def cold_runtime(self, transport=None):
         network = Network(self.clock, transport)
         runtime = Runtime(lambda fresh: os.environ, self.store, self.observer, network)
-        runtime.dispatcher = self
+        runtime.dispatcher, runtime.blocks = self, self.blocks
         return runtime
 
     def send(self, queue, bodies):

@@ -1,5 +1,6 @@
 """The sync's runtime on a stack's settings, tables and queues."""
 
+from waldur_scim.aws.blocks import ParameterBlocks
 from waldur_scim.aws.config import StackSettings
 from waldur_scim.aws.dispatcher import StackDispatcher
 from waldur_scim.aws.models import use_tables
@@ -12,4 +13,5 @@ def stack_runtime(names: Names, observer: Observer, *, alone: bool = False) -> R
     use_tables(names)
     runtime = Runtime(StackSettings(names), DynamoStore(), observer, alone=alone)
     runtime.dispatcher = StackDispatcher(names, runtime)
+    runtime.blocks = ParameterBlocks(names)
     return runtime

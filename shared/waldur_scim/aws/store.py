@@ -1,7 +1,7 @@
 """The sync's state in DynamoDB."""
 
 import time
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -53,6 +53,11 @@ def _user_item(record: UserRecord, **attributes: Any) -> UserItem:
         attributes |= {"due": READ, "due_at": read_at}
     user = data.pop("user")
     return UserItem(user, **_attributes(data), **attributes)
+
+
+def _audit_item(change: Change, keep: float) -> AuditItem:
+    name, data = change.username.casefold(), asdict(change)
+    return AuditItem(change.user, change.id, username=name, data=data, expires_at=int(keep))
 
 
 def _was_contended(error: BaseException) -> bool:
@@ -139,12 +144,7 @@ class DynamoStore:
                 item = _user_item(record, expires_at=None if record.is_needed else int(keep))
                 transaction.save(item, condition=UserItem.lease_owner == owner)
             for change in (change for change in changes if change.user in users):
-                name, data = change.username.casefold(), asdict(change)
-                transaction.save(
-                    AuditItem(
-                        change.user, change.id, username=name, data=data, expires_at=int(keep)
-                    )
-                )
+                transaction.save(_audit_item(change, keep))
 
     def records(self, users: Collection[str] | None = None) -> dict[str, UserRecord]:
         if users is None:
@@ -176,6 +176,20 @@ class DynamoStore:
         return sorted(
             (from_stored(Change, _data(item)) for item in items), key=lambda change: change.at
         )
+
+    def changes_since(self, since: float) -> Iterator[Change]:
+        items = AuditItem.scan(AuditItem.expires_at > time.time(), consistent_read=True)
+        changes = (from_stored(Change, _data(item)) for item in items)
+        return (change for change in changes if change.at >= since)
+
+    def add_to_history(self, change: Change, keep: float) -> None:
+        _audit_item(change, keep).save()
+
+    def attend(self, run_id: str) -> None:
+        """A stack's run passes from one invocation to the next, so it depends on none."""
+
+    def is_abandoned(self, run_id: str) -> bool:
+        return False
 
     def users_once_named(self, username: str) -> set[str]:
         return {item.user for item in AuditItem.by_name.query(username.casefold())}

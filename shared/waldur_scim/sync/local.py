@@ -1,13 +1,24 @@
-"""Runs everything in this process, with no AWS and no memory between runs."""
+"""Runs everything in this process, with no AWS."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
 
+from waldur_scim.errors import SettingError
 from waldur_scim.sync import operations
 from waldur_scim.sync.queue.dispatcher import Queue
 from waldur_scim.sync.queue.jobs import Job
+from waldur_scim.sync.runs import progress
+from waldur_scim.sync.runs.full import continue_scanning
 from waldur_scim.sync.runtime import Observer, Runtime
+from waldur_scim.sync.state import location
+from waldur_scim.sync.state.block_files import BlockFiles
+from waldur_scim.sync.state.runs import UNDER_WAY
 from waldur_scim.sync.state.sqlite import SqliteStore
 from waldur_scim.sync.worker.consumer import handle_job
+
+_POLL_SECONDS = 0.5
 
 
 class InlineDispatcher:
@@ -16,7 +27,7 @@ class InlineDispatcher:
 
     def send(self, queue: Queue, bodies: Sequence[str]) -> None:
         jobs = [Job.decode(body) for body in bodies]
-        progress = self._runtime.observer.progress(
+        advance = self._runtime.observer.progress(
             "Removing" if queue is Queue.REMOVAL else "Writing"
         )
         done, total = 0, sum(len(job.entries) for job in jobs)
@@ -25,7 +36,7 @@ class InlineDispatcher:
                 if result.error and result.error.stops_run:
                     raise result.error
             done += len(job.entries)
-            progress(done, total)
+            advance(done, total)
 
     def scan_for(self, run_id: str, hop: int) -> None:
         operations.scan_for(self._runtime, run_id, hop)
@@ -34,7 +45,35 @@ class InlineDispatcher:
         """Without a queue there are none."""
 
 
-def local_runtime(environment: Mapping[str, str], observer: Observer | None = None) -> Runtime:
-    runtime = Runtime(lambda fresh: environment, SqliteStore(), observer, alone=True)
-    runtime.dispatcher = InlineDispatcher(runtime)
-    return runtime
+@contextmanager
+def local_runtime(
+    environment: Mapping[str, str], observer: Observer | None = None, *, remember: bool = False
+) -> Iterator[Runtime]:
+    """State is kept in the file that WALDUR_SCIM_STATE names or, with `remember`, a default one."""
+    named = location.named_file(environment)
+    path = named or (location.default_file(environment) if remember else None)
+    observer = observer or Observer()
+    try:
+        store = SqliteStore(path)
+    except OSError as error:
+        cause = f"{path} cannot be written ({error.strerror})"
+        if named:
+            raise SettingError(f"{location.VARIABLE}: {cause}") from None
+        observer.warn(
+            f"{cause}, so nothing is remembered; {location.VARIABLE} can name another file"
+        )
+        store = SqliteStore()
+    with closing(store):
+        runtime = Runtime(lambda fresh: environment, store, observer, alone=True)
+        runtime.dispatcher, runtime.remembers = InlineDispatcher(runtime), store.is_file
+        if path:
+            runtime.blocks = BlockFiles(Path(f"{path}.blocked"))
+        yield runtime
+
+
+def finish_run(runtime: Runtime, run_id: str) -> dict[str, Any]:
+    """The run once it has ended. Another process may be at it, and may be killed."""
+    while (status := progress.status(runtime, run_id))["state"] in UNDER_WAY:
+        runtime.clock.sleep(_POLL_SECONDS)
+        continue_scanning(runtime)
+    return status

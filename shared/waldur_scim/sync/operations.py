@@ -5,12 +5,15 @@ from waldur_scim.sync.runs.full import request_full_run, scan_for, sync_everybod
 from waldur_scim.sync.runs.hourly import sync_recent
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.state import halt
+from waldur_scim.sync.worker.blocking import block, enforce_block, unblock
 from waldur_scim.sync.worker.consumer import log_skip, sync_users
 from waldur_scim.sync.worker.inbox import handle_deliveries
 
 __all__ = [
     "approve",
+    "block",
     "discard",
+    "enforce_block",
     "handle_deliveries",
     "log_skip",
     "request_full_run",
@@ -19,6 +22,7 @@ __all__ = [
     "sync_everybody",
     "sync_recent",
     "sync_users",
+    "unblock",
 ]
 
 

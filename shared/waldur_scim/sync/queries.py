@@ -1,6 +1,6 @@
 """Everything that handlers and commands can ask of the sync. Nothing here writes."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
@@ -13,18 +13,23 @@ from waldur_scim.sync.runs.progress import status as run_status
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.services import Services, services_for_run
 from waldur_scim.sync.state import halt, holds, runs, watermark
+from waldur_scim.sync.state.blocks import Block, Blocks
 from waldur_scim.sync.state.holds import Hold
 from waldur_scim.sync.state.runs import UNDER_WAY
 from waldur_scim.sync.state.users import Change, UserRecord, known_names
 
 __all__ = [
     "UNDER_WAY",
+    "Block",
+    "Blocks",
     "Change",
     "Health",
     "Hold",
     "Preview",
     "UserAccount",
     "UserRecord",
+    "blocks",
+    "changes_since",
     "health",
     "held_removals",
     "history",
@@ -98,7 +103,17 @@ def history(runtime: Runtime, users: Collection[str]) -> list[Change]:
     return sorted(changes, key=lambda change: change.at)
 
 
+def changes_since(runtime: Runtime, time: float) -> Iterator[Change]:
+    """Everybody's, in no order."""
+    return runtime.store.changes_since(time)
+
+
+def blocks(runtime: Runtime) -> Blocks:
+    return runtime.blocks.read()
+
+
 def scim_accounts(services: Services, user: str, facts: Facts | None) -> list[UserAccount]:
     """The user's accounts as a worker would find them."""
     names = known_names(record_of(services.runtime, user))
-    return accounts_of(services, user, facts, names, DirectLookups(services, writing=False))
+    lookups = DirectLookups(services, services.runtime.blocks.read(), writing=False)
+    return accounts_of(services, user, facts, names, lookups)

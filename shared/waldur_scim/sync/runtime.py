@@ -12,6 +12,7 @@ from waldur_scim.scim.service import ScimService
 from waldur_scim.settings import SETTINGS, Settings
 from waldur_scim.sync.queue.dispatcher import Dispatcher
 from waldur_scim.sync.results import Result
+from waldur_scim.sync.state.blocks import BlockList, NoBlockList
 from waldur_scim.sync.state.store import Store
 from waldur_scim.waldur.client import WaldurClient
 
@@ -22,10 +23,13 @@ _SAVING_SECONDS = 8
 
 
 class Observer:
-    """Hears how the work goes. This one ignores it."""
+    """Hears how the work goes. This one only logs warnings."""
 
     def metric(self, name: str, value: float) -> None:
         pass
+
+    def warn(self, message: str) -> None:
+        logging.getLogger(__name__).warning("%s", message)
 
     def results(self, results: Sequence[Result]) -> None:
         pass
@@ -38,6 +42,9 @@ class Runtime:
     """Serves one invocation at a time. `alone` means that nothing else shares the load caps."""
 
     dispatcher: Dispatcher
+    #: False where the store ends with this process.
+    remembers = True
+    blocks: BlockList = NoBlockList()
 
     def __init__(
         self,

@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from enum import IntEnum
 from typing import Annotated, Any
 
@@ -51,6 +51,7 @@ class Context:
     def __init__(self, stack_name: str | None, as_json: bool) -> None:
         self.stack_name = stack_name
         self.watcher = terminal.Watcher()
+        self.resources = ExitStack()
         self._as_json = as_json
 
     @functools.cached_property
@@ -61,7 +62,9 @@ class Context:
     @functools.cached_property
     def runtime(self) -> Runtime:
         if not self.stack_name:
-            return local_runtime(os.environ, self.watcher)
+            return self.resources.enter_context(
+                local_runtime(os.environ, self.watcher, remember=True)
+            )
         # Alone, because taking a share of the stack's caps would be a write.
         return stack_runtime(self.stack.names, self.watcher, alone=True)
 
@@ -106,6 +109,7 @@ def command(stack_name: str | None, as_json: bool) -> Iterator[Context]:
         raise typer.Exit(Exit.USAGE if misconfigured else Exit.FAILED) from None
     finally:
         context.watcher.stop()
+        context.resources.close()
 
 
 def find_user(services: Services, name_or_uuid: str) -> str | None:

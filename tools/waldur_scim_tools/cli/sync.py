@@ -6,6 +6,7 @@ import typer
 
 from waldur_scim.errors import InputError, NotConfigured
 from waldur_scim.sync import operations, queries
+from waldur_scim.sync.local import finish_run
 from waldur_scim.sync.results import Outcome
 from waldur_scim_tools.cli import report, selection
 from waldur_scim_tools.cli.context import AsJson, Context, Exit, MaybeStack, command, require_user
@@ -38,7 +39,7 @@ def sync(
         else:
             run = operations.sync_recent if recent else operations.sync_everybody
             run_id = run(context.runtime, _TRIGGER, **options)
-            data = {**queries.run_status(context.runtime, run_id), "users": _local_entries(context)}
+            data = {**finish_run(context.runtime, run_id), "users": _local_entries(context)}
         context.finish(data, lambda data: _show(data, stack), _exit_code(context, data))
 
 
@@ -96,7 +97,7 @@ def _local_entries(context: Context) -> list[Json]:
 
 def _exit_code(context: Context, data: Json) -> Exit:
     # Rows went missing from Waldur's lists. A stack repeats such a run; here nobody would.
-    if not context.stack_name and queries.health(context.runtime).full_run_owed:
+    if "state" in data and not context.stack_name and queries.health(context.runtime).full_run_owed:
         return Exit.FAILED
     return report.exit_code(data["counts"], data.get("state", "completed"))
 

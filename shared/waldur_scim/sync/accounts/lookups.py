@@ -11,6 +11,7 @@ from waldur_scim.scim.listing import Listing, list_accounts
 from waldur_scim.scim.resources import Account
 from waldur_scim.sync.services import Services
 from waldur_scim.sync.state import account_ids
+from waldur_scim.sync.state.blocks import Blocks
 from waldur_scim.waldur.direct import Answer, DirectReader
 
 #: Past this many accounts, a leaver whom a search misses is left for the next full run.
@@ -18,6 +19,8 @@ MOST_ACCOUNTS_LISTED = 10_000
 
 
 class Lookups(Protocol):
+    blocks: Blocks
+
     def search(self, name: str, *, granting: bool) -> Account | None:
         """`granting` says that the account is about to get its first values from us."""
 
@@ -43,7 +46,8 @@ class Lookups(Protocol):
 class DirectLookups:
     """Serves one batch or survey, whose users share the list of accounts if any needs it."""
 
-    def __init__(self, services: Services, *, writing: bool) -> None:
+    def __init__(self, services: Services, blocks: Blocks, *, writing: bool) -> None:
+        self.blocks = blocks
         self._services, self._scim, self._writing = services, services.scim, writing
         self._list = functools.cache(
             lambda: list_accounts(services.scim, max_users=MOST_ACCOUNTS_LISTED)
@@ -94,3 +98,10 @@ class DirectLookups:
     def _listing(self) -> Listing:
         with self._listing_lock:
             return self._list()
+
+
+class LookupsWithoutWaldur(DirectLookups):
+    """For a block that cannot wait: no account is spared as being somebody else's by now."""
+
+    def holder(self, name: str) -> str | None:
+        return None

@@ -12,6 +12,7 @@ from waldur_scim.scim.resources import Account
 from waldur_scim.sync.accounts.lookups import Lookups
 from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
 from waldur_scim.sync.services import Services
+from waldur_scim.sync.state.blocks import Block
 from waldur_scim.sync.state.users import KnownName
 
 _WRONG_ACCOUNT = "the account is not this user's"
@@ -26,6 +27,8 @@ class UserAccount(NamedTuple):
     goal: Goal
     #: The account is not the user's own, so all that matters is to take their values off it.
     former: bool = False
+    #: Set if an operator has blocked the user. No brake stops the removals then.
+    block: Block | None = None
 
     def plan(self) -> Plan:
         return self.goal.plan(self.account.entitlements) if self.account else Plan({}, {})
@@ -74,14 +77,20 @@ class _Pairing:
         found: list[UserAccount] = []
         strays: list[_Stray] = []
         username = facts.user.username if facts else ""
+        block = self._lookups.blocks.of(self._user, [username, *names])
+        if block:
+            reason = block.why
         if facts and username:
-            own, strays = self._own(username, assess(facts, self._rules, self._now), names)
+            assessment = assess(facts, self._rules, self._now)
+            own, strays = self._own(
+                username, Assessment.refusing(reason) if block else assessment, names
+            )
             found.append(own)
         for name in sorted(names.keys() - {username}):
             strays += self._former(name, names[name], reason, username)
         for stray in strays:
             found = self._with_stray(found, stray)
-        return found
+        return [account._replace(block=block) for account in found] if block else found
 
     def _own(
         self, name: str, assessment: Assessment, names: Mapping[str, KnownName]
@@ -155,6 +164,8 @@ class _Pairing:
             heir = lookups.holder(spelling)
             if heir is None or heir == self._user or not self._leads_to(spelling, account):
                 continue
+            if lookups.blocks.of(heir, [spelling]):
+                return ()
             facts = lookups.facts(heir)
             if isinstance(facts, SyncError):
                 raise facts

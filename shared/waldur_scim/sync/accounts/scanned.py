@@ -6,12 +6,16 @@ from collections.abc import Collection
 
 from waldur_scim.scim.resources import Account
 from waldur_scim.sync.accounts.listed import ListedAccounts
+from waldur_scim.sync.state.blocks import Blocks
 from waldur_scim.waldur.direct import Answer
 from waldur_scim.waldur.scan import Scan
 
 
 class ScannedLookups:
-    def __init__(self, scan: Scan, listed: ListedAccounts, uuids: dict[str, str]) -> None:
+    def __init__(
+        self, scan: Scan, listed: ListedAccounts, uuids: dict[str, str], blocks: Blocks
+    ) -> None:
+        self.blocks = blocks
         self._scan, self._listed, self._uuids = scan, listed, uuids
 
     def search(self, name: str, *, granting: bool) -> Account | None:

@@ -41,7 +41,7 @@ def survey_everybody(
     scan, listing = in_parallel(lambda read: read(), readers, threads)
     uuids = {name: uuid for uuid, name in scan.usernames.items() if name}
     listed = ListedAccounts(services, listing, journal, uuids)
-    lookups = ScannedLookups(scan, listed, uuids)
+    lookups = ScannedLookups(scan, listed, uuids, runtime.blocks.read())
 
     def is_entitled(name: str) -> bool:
         facts = scan.facts(uuids[name])
@@ -83,7 +83,7 @@ def survey_everybody(
     survey.orphans = _orphans(services, unexplained.values(), lookups)
     for orphan in survey.orphans:
         # A held orphan is one whose removal somebody asked for earlier.
-        if remove_orphans or orphan.user in survey.holds:
+        if remove_orphans or orphan.blocked or orphan.user in survey.holds:
             survey.add(orphan)
     _add_warnings(survey, scan, listed, saw_every_account)
     _drop_outdated_grants(services, survey, scan)

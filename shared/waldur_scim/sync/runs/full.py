@@ -7,6 +7,7 @@ from waldur_scim.errors import OutOfTime, SettingError
 from waldur_scim.journal import Journal
 from waldur_scim.settings import Settings
 from waldur_scim.sync.runs import progress
+from waldur_scim.sync.runs.blocked import pin_blocks
 from waldur_scim.sync.runs.everybody import survey_everybody
 from waldur_scim.sync.runs.recent import ensure_watermark, look_back_to
 from waldur_scim.sync.runs.run import run_once
@@ -127,6 +128,7 @@ def scan_for(runtime: Runtime, run_id: str, hop: int) -> None:
 
 def _run(runtime: Runtime, run: Run) -> None:
     run = replace(run, alive_until=runtime.clock.now() + progress.SILENCE_LIMIT)
+    runtime.store.attend(run.id)
     runs.put(runtime.store, run)
     try:
         settings = runtime.settings(writing=True)
@@ -142,6 +144,7 @@ def _survey(runtime: Runtime, settings: Settings, run: Run) -> Survey:
     remove_orphans = run.remove_orphans or settings.remove_orphans
     reserve = min(_QUEUEING_SECONDS, runtime.seconds_left / 4)
     with services_for_run(runtime, settings, reserve=reserve) as services:
+        pin_blocks(services)
         try:
             return survey_everybody(
                 services, journal, run.started_at, since, remove_orphans=remove_orphans

@@ -23,7 +23,9 @@ _RUNS_AHEAD = 24
 
 def new_run(runtime: Runtime, kind: str, trigger: str, **options: Any) -> Run:
     now = runtime.clock.now()
-    return Run(runtime.clock.unique_id(), kind, trigger, now, now + SILENCE_LIMIT, **options)
+    run = Run(runtime.clock.unique_id(), kind, trigger, now, now + SILENCE_LIMIT, **options)
+    runtime.store.attend(run.id)
+    return run
 
 
 def fail(runtime: Runtime, run: Run, error: Exception) -> None:
@@ -39,6 +41,8 @@ def state_of(runtime: Runtime, run: Run, reports: Sequence[JobReport]) -> RunSta
     if run.state == RunState.SYNCING and sum(report.settled for report in reports) >= run.batches:
         succeeded = all(report.succeeded for report in reports)
         return RunState.COMPLETED if succeeded else RunState.FAILED
+    if runtime.store.is_abandoned(run.id):
+        return RunState.DIED
     now = runtime.clock.now()
     alive_until = max([run.alive_until, *(report.at + SILENCE_LIMIT for report in reports)])
     if run.state == RunState.SYNCING and now > alive_until:

@@ -63,6 +63,7 @@ def survey_recent(services: Services, started_at: float) -> Survey:
     held, due_times = holds.read_all(store), store.due_times()
     users |= {user for user, at in due_times.items() if at <= started_at}
     users |= {user for user, hold in held.items() if hold.status != HoldStatus.DISCARDED}
+    users |= {block.user for block in services.runtime.blocks.read().all}
     # A login host or a resource can come and go between two runs and leave no trace in Waldur.
     # Only those whom a worker read meanwhile can have been affected.
     users |= store.read_since((mark.watermark or since) - _INDEX_LAG)

@@ -10,7 +10,7 @@ from waldur_scim.entitlements.rules import live_roles
 from waldur_scim.errors import SyncError
 from waldur_scim.parallel import in_parallel, isolated
 from waldur_scim.sync.accounts.lookups import DirectLookups, Lookups
-from waldur_scim.sync.accounts.pairing import accounts_of
+from waldur_scim.sync.accounts.pairing import UserAccount, accounts_of
 from waldur_scim.sync.queue.jobs import ScannedGrant
 from waldur_scim.sync.results import Outcome, is_orphan
 from waldur_scim.sync.services import Services
@@ -38,6 +38,8 @@ class Difference:
     not_found: bool = False
     #: The user now holds values that are ours.
     entitled: bool = False
+    #: An operator has blocked the user, so the brake does not apply.
+    blocked: bool = False
     error: SyncError | None = None
     former_name: str | None = None
     grant: ScannedGrant | None = None
@@ -92,7 +94,11 @@ class Survey:
 
     @property
     def removals(self) -> dict[str, dict[str, str]]:
-        return {user: found.remove for user, found in self.differences.items() if found.remove}
+        """Those that the brake judges, by user."""
+        differences = self.differences.values()
+        return {
+            found.user: found.remove for found in differences if found.remove and not found.blocked
+        }
 
     def warn(self, warning: str) -> None:
         if warning not in self.warnings and len(self.warnings) < _MAX_WARNINGS:
@@ -118,6 +124,7 @@ def compare(
         plan, goal = found.plan(), found.goal
         difference.add |= plan.add
         difference.remove |= plan.remove
+        difference.blocked |= bool(found.block)
         difference.warnings += goal.assessment.warnings
         difference.error = difference.error or found.fault()
         if found.account:
@@ -125,20 +132,18 @@ def compare(
             difference.entitled |= any(map(goal.owns, found.account.entitlements))
         elif goal.assessment.expected:
             difference.not_found = True
-    if (
-        facts
-        and difference.add
-        and not difference.remove
-        and len(accounts) == 1
-        and not difference.error
-    ):
-        now = services.runtime.clock.now()
-        expiry = min(role.expires_at or math.inf for role in live_roles(facts, now - 60))
-        name, account, goal, _ = accounts[0]
-        if account and expiry > now + 2 * GRANT_LIFETIME:
-            held = list(account.entitlements)
-            difference.grant = ScannedGrant(name, account.id, held, goal.assessment.expected)
+    if facts and difference.outcome is Outcome.GRANTED and len(accounts) == 1:
+        difference.grant = _grant(facts, accounts[0], services.runtime.clock.now())
     return difference
+
+
+def _grant(facts: Facts, own: UserAccount, now: float) -> ScannedGrant | None:
+    """None where a role could expire before a worker gets to it."""
+    expiry = min(role.expires_at or math.inf for role in live_roles(facts, now - 60))
+    if own.account is None or expiry <= now + 2 * GRANT_LIFETIME:
+        return None
+    held = list(own.account.entitlements)
+    return ScannedGrant(own.name, own.account.id, held, own.goal.assessment.expected)
 
 
 def survey_users(
@@ -154,7 +159,7 @@ def survey_users(
     records = runtime.store.records(users)
     usernames = {user: record.username for user, record in records.items()}
     answers = DirectReader(services.waldur, services.rules).read(uuids, usernames)
-    lookups = DirectLookups(services, writing=False)
+    lookups = DirectLookups(services, runtime.blocks.read(), writing=False)
 
     def look(user: str) -> Difference:
         ids = held[user].account_ids if user in held else None
@@ -167,8 +172,7 @@ def survey_users(
     for answer in answers.values():
         if isinstance(answer, Facts):
             survey.offerings_met.update(answer.offerings.values())
-    for difference in in_parallel(
-        look, users, services.threads, runtime.observer.progress("Reading users")
-    ):
+    progress = runtime.observer.progress("Reading users")
+    for difference in in_parallel(look, users, services.threads, progress):
         survey.add(difference)
     return survey

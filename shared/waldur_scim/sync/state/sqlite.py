@@ -1,14 +1,17 @@
 """The embedded store: SQLite, in a file or in memory."""
 
 import json
+import os
 import sqlite3
 import threading
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
-from waldur_scim.errors import SyncError
+from waldur_scim.errors import StateError, SyncError
+from waldur_scim.sync.state.processes import Processes
 from waldur_scim.sync.state.store import Data, Document
 from waldur_scim.sync.state.users import Change, UserRecord
 from waldur_scim.sync.stored import FORMAT, from_stored
@@ -16,7 +19,7 @@ from waldur_scim.sync.stored import FORMAT, from_stored
 _SCHEMA = f"""
 CREATE TABLE IF NOT EXISTS users (
     user TEXT PRIMARY KEY, data TEXT NOT NULL DEFAULT '{{}}', due_at REAL, read_at REAL,
-    lease_owner TEXT, lease_until REAL, expires_at REAL);
+    lease_owner TEXT, lease_until REAL, process TEXT, expires_at REAL);
 CREATE INDEX IF NOT EXISTS users_due ON users (due_at) WHERE due_at IS NOT NULL;
 CREATE INDEX IF NOT EXISTS users_read ON users (read_at) WHERE read_at IS NOT NULL;
 CREATE TABLE IF NOT EXISTS audit (
@@ -25,8 +28,13 @@ CREATE INDEX IF NOT EXISTS audit_username ON audit (username);
 CREATE TABLE IF NOT EXISTS documents (
     kind TEXT, key TEXT, data TEXT, version INTEGER, expires_at REAL, PRIMARY KEY (kind, key));
 CREATE TABLE IF NOT EXISTS blobs (key TEXT PRIMARY KEY, data BLOB, expires_at REAL);
+CREATE TABLE IF NOT EXISTS attendance (run TEXT PRIMARY KEY, process TEXT, expires_at REAL);
 PRAGMA user_version = {FORMAT};
 """
+_TABLES = ("users", "audit", "documents", "blobs", "attendance")
+# As long as a run is kept.
+_ATTENDANCE_KEPT = 90 * 86400
+_LOCK_WAIT_SECONDS = 60
 
 
 def _json(value: object) -> str:
@@ -38,40 +46,87 @@ def _record(user: str, data: str, due_at: float | None) -> UserRecord:
 
 
 class SqliteStore:
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._db = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
-        self._db.executescript(_SCHEMA)
+    def __init__(self, path: Path | None = None) -> None:
+        """In memory if there is no path. Raises OSError if the file cannot be written."""
+        self._path, self._lock = path, threading.Lock()
+        if path:
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o600))
+        with self._explaining():
+            # Not in WAL mode, which is unsafe on the network file systems that homes are often on.
+            self._db = sqlite3.connect(
+                path or ":memory:",
+                _LOCK_WAIT_SECONDS,
+                isolation_level=None,
+                check_same_thread=False,
+            )
+            self._prepare()
+            self._processes = Processes(Path(f"{path}.running")) if path else None
+        self._process = self._processes.own if self._processes else None
+
+    def _prepare(self) -> None:
+        [(found,)] = self._rows("PRAGMA user_version")
+        if found > FORMAT:
+            raise SyncError(f"{self._path} holds format {found}, written by a later release")
+        if not found:
+            self._db.executescript(f"BEGIN IMMEDIATE; {_SCHEMA} COMMIT;")
+        with self._transaction() as db:
+            for table in _TABLES:
+                db.execute(f"DELETE FROM {table} WHERE expires_at < ?", [time.time()])
+
+    @property
+    def is_file(self) -> bool:
+        return self._path is not None
+
+    def close(self) -> None:
+        self._db.close()
+        if self._processes:
+            self._processes.close()
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.DatabaseError as error:
+            raise StateError(f"the state file {self._path} cannot be used: {error}") from None
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
-        with self._lock, self._db:
+        with self._lock, self._explaining(), self._db:
             self._db.execute("BEGIN IMMEDIATE")
             yield self._db
 
     def _rows(self, query: str, *values: object) -> list[Any]:
-        with self._lock:
+        with self._lock, self._explaining():
             return self._db.execute(query, values).fetchall()
+
+    def _has_ended(self, process: str) -> bool:
+        return bool(self._processes and self._processes.has_ended(process))
 
     def lease(self, user: str, owner: str, now: float, until: float) -> UserRecord | None:
         with self._transaction() as db:
             db.execute("INSERT OR IGNORE INTO users (user) VALUES (?)", [user])
-            holder, expiry, data, due_at = db.execute(
-                "SELECT lease_owner, lease_until, data, due_at FROM users WHERE user = ?", [user]
+            holder, expiry, process, data, due_at = db.execute(
+                "SELECT lease_owner, lease_until, process, data, due_at FROM users WHERE user = ?",
+                [user],
             ).fetchone()
-            if holder not in (None, owner) and expiry > now:
+            if holder not in (None, owner) and expiry > now and not self._has_ended(process):
                 return None
             db.execute(
-                "UPDATE users SET lease_owner = ?, lease_until = ?, expires_at = NULL "
+                "UPDATE users SET lease_owner = ?, lease_until = ?, process = ?, expires_at = NULL "
                 "WHERE user = ?",
-                [owner, until, user],
+                [owner, until, self._process, user],
             )
         return _record(user, data, due_at)
 
     def lease_new(self, records: Sequence[UserRecord], owner: str, until: float) -> set[str]:
-        query = "INSERT OR IGNORE INTO users (user, lease_owner, lease_until) VALUES (?, ?, ?)"
+        query = (
+            "INSERT OR IGNORE INTO users (user, lease_owner, lease_until, process) "
+            "VALUES (?, ?, ?, ?)"
+        )
+        lease = owner, until, self._process
         with self._transaction() as db:
-            new = [r for r in records if db.execute(query, [r.user, owner, until]).rowcount]
+            new = [r for r in records if db.execute(query, [r.user, *lease]).rowcount]
             for record in new:
                 _put_leased(db, record, owner)
         return {record.user for record in new}
@@ -91,10 +146,7 @@ class SqliteStore:
                     "UPDATE users SET lease_owner = NULL, expires_at = ? WHERE user = ?",
                     [None if record.is_needed else keep, record.user],
                 )
-            db.executemany(
-                "INSERT OR REPLACE INTO audit VALUES (?, ?, ?, ?, ?, ?)",
-                [(c.user, c.id, c.at, c.username.casefold(), _json(c), keep) for c in changes],
-            )
+            _put_changes(db, changes, keep)
 
     def records(self, users: Collection[str] | None = None) -> dict[str, UserRecord]:
         query = "SELECT user, data, due_at FROM users"
@@ -122,6 +174,25 @@ class SqliteStore:
     def history(self, user: str) -> list[Change]:
         query = "SELECT data FROM audit WHERE user = ? AND expires_at > ? ORDER BY at, rowid"
         return [from_stored(Change, json.loads(d)) for (d,) in self._rows(query, user, time.time())]
+
+    def changes_since(self, since: float) -> Iterator[Change]:
+        rows = self._rows(
+            "SELECT data FROM audit WHERE at >= ? AND expires_at > ?", since, time.time()
+        )
+        return (from_stored(Change, json.loads(data)) for (data,) in rows)
+
+    def add_to_history(self, change: Change, keep: float) -> None:
+        with self._transaction() as db:
+            _put_changes(db, [change], keep)
+
+    def attend(self, run_id: str) -> None:
+        row = run_id, self._process, time.time() + _ATTENDANCE_KEPT
+        with self._transaction() as db:
+            db.execute("INSERT OR REPLACE INTO attendance VALUES (?, ?, ?)", row)
+
+    def is_abandoned(self, run_id: str) -> bool:
+        rows = self._rows("SELECT process FROM attendance WHERE run = ?", run_id)
+        return any(self._has_ended(process) for (process,) in rows)
 
     def users_once_named(self, username: str) -> set[str]:
         rows = self._rows("SELECT user FROM audit WHERE username = ?", username.casefold())
@@ -171,6 +242,11 @@ class SqliteStore:
 
 
 _PUT_DOCUMENT = "INSERT OR REPLACE INTO documents VALUES (?, ?, ?, ?, ?)"
+
+
+def _put_changes(db: sqlite3.Connection, changes: Sequence[Change], keep: float) -> None:
+    rows = [(c.user, c.id, c.at, c.username.casefold(), _json(c), keep) for c in changes]
+    db.executemany("INSERT OR REPLACE INTO audit VALUES (?, ?, ?, ?, ?, ?)", rows)
 
 
 def _put_leased(db: sqlite3.Connection, record: UserRecord, owner: str) -> None:

@@ -1,6 +1,6 @@
 """What a store must do: DynamoDB in a stack, SQLite without one."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from waldur_scim.sync.state.users import Change, UserRecord
@@ -46,7 +46,21 @@ class Store(Protocol):
     def history(self, user: str) -> list[Change]:
         """Oldest first."""
 
+    def changes_since(self, since: float) -> Iterator[Change]:
+        """Everybody's, in no order."""
+
+    def add_to_history(self, change: Change, keep: float) -> None:
+        """For an entry that goes with no change to a record."""
+
     def users_once_named(self, username: str) -> set[str]: ...
+
+    # Runs
+
+    def attend(self, run_id: str) -> None:
+        """Says that this process works on the run."""
+
+    def is_abandoned(self, run_id: str) -> bool:
+        """True only where the run depends on one process, and that is known to have ended."""
 
     # Everything else. The other modules of this folder each own one kind of document.
 

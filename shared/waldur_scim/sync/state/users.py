@@ -31,8 +31,6 @@ class UserRecord:
     username: str = ""
     #: The values that we granted, by the name that they were granted under.
     written: dict[str, list[str]] = field(default_factory=dict)
-    #: The id of the SCIM account last seen under each name.
-    account_ids: dict[str, str] = field(default_factory=dict)
     #: Changes saved before their PATCH and not yet seen in the SCIM service, by name.
     pending: dict[str, Change] = field(default_factory=dict)
     #: The fields of changes that were seen, until the lease's end moves them to the audit trail.
@@ -47,6 +45,8 @@ class UserRecord:
     misses: int = 0
     #: When a worker last acted on its own reading of Waldur. Not kept while the user is due.
     read_at: float | None = None
+    #: The id of the SCIM account last seen under each name.
+    account_ids: dict[str, str] = field(default_factory=dict)
 
     @property
     def is_needed(self) -> bool:

@@ -54,7 +54,7 @@ def handle_role_changes(
     job = Job(list(entries.values()), "role_change", changed_at=earliest)
     # One user is soon done with the slot that is kept free. A class of joiners would not be.
     urgent = removal or len(entries) == 1
-    mode = Mode.SHARED if len(requests) > 1 else Mode.USUAL
+    mode = Mode.SHARED if len(requests) > 1 and len(entries) > 1 else Mode.USUAL
     return do_job(runtime, settings, job, urgent=urgent, last_try=last_try, mode=mode)
 
 

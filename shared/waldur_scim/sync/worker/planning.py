@@ -45,6 +45,8 @@ def _enter_plans(batch: Batch, readings: list[Reading]) -> list[Planned]:
 
 def _limited(found: UserAccount, reading: Reading, stopped: Collection[str]) -> UserAccount:
     entry = reading.entry
+    if found.block:
+        return found
     # A removal always rests on a direct read.
     if reading.from_scan or entry.user in stopped:
         return found._replace(goal=found.goal.removing_only(()))
@@ -56,7 +58,9 @@ def _limited(found: UserAccount, reading: Reading, stopped: Collection[str]) -> 
 def _stopped_by_meter(batch: Batch, readings: list[Reading]) -> set[str]:
     """Those who would be too many to lose access in one hour without a run."""
     metered = [reading for reading in readings if reading.entry.removals is Removals.METERED]
-    losing = {r.entry.user for r in metered if any(found.plan().remove for found in r.accounts)}
+    losing = {
+        r.entry.user for r in metered if any(a.plan().remove and not a.block for a in r.accounts)
+    }
     if not losing:
         return set()
     held = losing & holds.read_all(batch.store).keys()

@@ -9,9 +9,11 @@ from waldur_scim.entitlements.rules import Assessment
 from waldur_scim.errors import SyncError, WaldurError
 from waldur_scim.parallel import in_parallel
 from waldur_scim.scim.resources import Account
-from waldur_scim.sync.accounts.lookups import DirectLookups, Lookups
+from waldur_scim.sync.accounts.lookups import DirectLookups, Lookups, LookupsWithoutWaldur
 from waldur_scim.sync.accounts.pairing import UserAccount, accounts_of
 from waldur_scim.sync.results import is_orphan
+from waldur_scim.sync.state import watermark
+from waldur_scim.sync.state.blocks import Blocks
 from waldur_scim.sync.state.users import KnownName, UserRecord, known_names
 from waldur_scim.sync.worker import intents
 from waldur_scim.sync.worker.steps import Batch, Failure, Leased, Mode, Reading
@@ -23,35 +25,51 @@ _CLOCK_SKEW = 1
 
 
 def read(batch: Batch, users: list[Leased]) -> Iterator[list[Reading]]:
-    """Gives all users at once or, in a shared batch, first those whose answers come quickly."""
-    if batch.mode is Mode.SHARED and len(users) > 1:
+    """Gives all users at once or, outside the usual mode, first those who are quickly read."""
+    lookups = DirectLookups(batch.services, batch.services.runtime.blocks.read(), writing=True)
+    if batch.mode is not Mode.USUAL:
         with batch.hurried():
-            readings = _read(batch, users)
+            readings = _read(batch, users, lookups)
         yield [reading for reading in readings if not reading.failure]
         users = [Leased(reading.entry, reading.record) for reading in readings if reading.failure]
-    if users:
-        yield _read(batch, users)
+    if users and batch.mode is Mode.BLOCKING:
+        yield _read_without_waldur(batch, users, lookups.blocks)
+    elif users:
+        yield _read(batch, users, lookups)
 
 
 def read_newcomers(batch: Batch) -> list[Reading]:
     """The users whom a scan's view would serve, should they turn out to have no record."""
-    users = [Leased(entry, UserRecord(entry.user)) for entry in batch.job.entries]
-    return list(filter(None, (_from_scan(batch, user) for user in users)))
+    users = [Leased(entry, UserRecord(entry.user)) for entry in batch.job.entries if entry.grant]
+    blocks = batch.services.runtime.blocks.read() if users else Blocks()
+    return list(filter(None, (_from_scan(batch, user, blocks) for user in users)))
 
 
-def _read(batch: Batch, users: list[Leased]) -> list[Reading]:
+def _read_without_waldur(batch: Batch, users: list[Leased], blocks: Blocks) -> list[Reading]:
+    # Only Waldur knows whether a name has changed or passed on, so a full run must check.
+    watermark.want_full_run(batch.store, batch.clock.now())
+    lookups = LookupsWithoutWaldur(batch.services, blocks, writing=True)
+    unblocked = Failure("Waldur read", SyncError("the block was lifted meanwhile"))
+    return [
+        _read_scim(batch, user, None, lookups)
+        if blocks.of(user.entry.user, ())
+        else Reading(*user, failure=unblocked)
+        for user in users
+    ]
+
+
+def _read(batch: Batch, users: list[Leased], lookups: Lookups) -> list[Reading]:
     scanned, direct = [], []
     for user in users:
         # Until the name has been cleaned up, the record is the only place that remembers it.
         if user.entry.former_name:
             user.record.written.setdefault(user.entry.former_name, [])
         user.record.account_ids |= user.entry.account_ids
-        if reading := _from_scan(batch, user):
+        if reading := _from_scan(batch, user, lookups.blocks):
             scanned.append(reading)
         else:
             direct.append(user)
     answers = _read_waldur(batch, direct)
-    lookups = DirectLookups(batch.services, writing=True)
 
     def read_scim(user: Leased) -> Reading:
         return _read_scim(batch, user, answers.get(user.entry.user), lookups)
@@ -59,7 +77,7 @@ def _read(batch: Batch, users: list[Leased]) -> list[Reading]:
     return in_parallel(read_scim, direct, batch.services.threads) + scanned
 
 
-def _from_scan(batch: Batch, user: Leased) -> Reading | None:
+def _from_scan(batch: Batch, user: Leased, blocks: Blocks) -> Reading | None:
     """A scan's view serves only while it is fresh, and no worker has had a later one."""
     job, grant, record = batch.job, user.entry.grant, user.record
     if grant is None or batch.services.settings.use_etags or batch.clock.now() > job.fresh_until:
@@ -67,7 +85,11 @@ def _from_scan(batch: Batch, user: Leased) -> Reading | None:
     known = known_names(record).get(grant.username, KnownName())
     same_account = known.account_id in (None, grant.scim_id)
     same_name = {record.username, *known_names(record)} <= {"", grant.username}
-    if record.pending or not (same_account and same_name):
+    if (
+        blocks.of(record.user, [grant.username])
+        or record.pending
+        or not (same_account and same_name)
+    ):
         return None
     if record.synced_at > job.scanned_at - _CLOCK_SKEW:
         # Two runs queued the same grant, and the other's worker has made and verified it.

@@ -20,6 +20,8 @@ class Mode(Enum):
     USUAL = auto()
     #: The users come from several messages, so nobody must wait for another's slow reads.
     SHARED = auto()
+    #: The users are blocked, and lose their values even if Waldur does not answer.
+    BLOCKING = auto()
 
 
 class Leased(NamedTuple):

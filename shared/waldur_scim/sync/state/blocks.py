@@ -1,0 +1,78 @@
+"""Users whom an operator has blocked. They are kept apart from the store, to outlive its loss."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+from waldur_scim.errors import SettingError, SyncError
+from waldur_scim.sync.results import is_orphan
+from waldur_scim.sync.stored import FORMAT, from_stored
+
+
+@dataclass(frozen=True)
+class Block:
+    #: The UUID or, until Waldur has said whose name it is, the name as an orphan's.
+    user: str
+    username: str
+    reason: str
+    by: str
+    at: float
+
+    @property
+    def why(self) -> str:
+        return f"blocked by {self.by}: {self.reason}"
+
+    @property
+    def key(self) -> str:
+        """Safe in the name of a file or a parameter."""
+        if is_orphan(self.user):
+            return "name-" + hashlib.sha256(self.username.casefold().encode()).hexdigest()[:32]
+        return self.user
+
+    def encode(self) -> str:
+        # SSM refuses "{{" in a value, so the braces in users' text are escaped.
+        return "{" + json.dumps({"format": FORMAT, **vars(self)})[1:].replace("{", "\\u007b")
+
+    @classmethod
+    def decode(cls, text: str, source: str) -> Self:
+        try:
+            return from_stored(cls, json.loads(text))
+        except (ValueError, TypeError, AttributeError):
+            # Passing over it would unblock somebody.
+            raise SyncError(f"the block in {source} is damaged; repair or delete it") from None
+
+
+class Blocks:
+    """All the blocks, as read at one moment."""
+
+    def __init__(self, blocks: Iterable[Block] = ()) -> None:
+        self.all = sorted(blocks, key=lambda block: (block.at, block.user))
+        self._by_user = {block.user: block for block in self.all}
+        self._by_name = {b.username.casefold(): b for b in self.all if is_orphan(b.user)}
+
+    def of(self, user: str, names: Iterable[str]) -> Block | None:
+        """`names` are the user's, now or before."""
+        by_name = (self._by_name.get(name.casefold()) for name in names)
+        return self._by_user.get(user) or next(filter(None, by_name), None)
+
+
+class BlockList(Protocol):
+    def read(self) -> Blocks:
+        """Never from a cache."""
+
+    def put(self, block: Block) -> None: ...
+
+    def remove(self, block: Block) -> None: ...
+
+
+class NoBlockList:
+    def read(self) -> Blocks:
+        return Blocks()
+
+    def put(self, block: Block) -> None:
+        raise SettingError("a block needs a stack or a state file; see WALDUR_SCIM_STATE")
+
+    def remove(self, block: Block) -> None:
+        self.put(block)

@@ -1,0 +1,53 @@
+"""Blocking a user, who then gets nothing whatever Waldur says, and lifting that."""
+
+from waldur_scim.errors import InputError, NotFound
+from waldur_scim.sync.queue.jobs import Job, JobEntry
+from waldur_scim.sync.results import Result, is_orphan
+from waldur_scim.sync.runtime import Runtime
+from waldur_scim.sync.state import watermark
+from waldur_scim.sync.state.blocks import Block
+from waldur_scim.sync.state.users import Change
+from waldur_scim.sync.worker.consumer import do_job
+from waldur_scim.sync.worker.steps import Mode
+
+_LONGEST_REASON = 300
+
+
+def block(runtime: Runtime, user: str, username: str, reason: str, person: str) -> Block:
+    """Stores the block, which stops every grant. `enforce_block` takes the values away."""
+    reason = " ".join(reason.split())
+    if not 0 < len(reason) <= _LONGEST_REASON:
+        raise InputError(f"the reason must have from 1 to {_LONGEST_REASON} characters")
+    new = Block(user, username, reason, person, runtime.clock.now())
+    runtime.blocks.put(new)
+    _record(runtime, new, new.why)
+    return new
+
+
+def enforce_block(runtime: Runtime, user: str) -> Result:
+    """Takes our values from a blocked user at once, with or without Waldur."""
+    settings, stored = runtime.settings(writing=True), runtime.blocks.read().of(user, ())
+    if stored is None:
+        raise NotFound("that user is not blocked")
+    job = Job([JobEntry(user, former_name=stored.username or None)], "block")
+    return do_job(runtime, settings, job, urgent=True, mode=Mode.BLOCKING)[0]
+
+
+def unblock(runtime: Runtime, lifted: Block, person: str) -> None:
+    """The user's next sync, or else the next hourly run, grants what Waldur implies."""
+    if is_orphan(lifted.user):
+        # Nothing of ours says whose name it is.
+        watermark.want_full_run(runtime.store, runtime.clock.now())
+    runtime.blocks.remove(lifted)
+    _record(runtime, lifted, f"unblocked by {person}")
+
+
+def _record(runtime: Runtime, block: Block, what: str) -> None:
+    clock, now = runtime.clock, runtime.clock.now()
+    runtime.store.mark_due([block.user], now)
+    entry = Change(
+        clock.unique_id(), now, block.user, block.username or block.user, what, None, {}, {}
+    )
+    runtime.store.add_to_history(
+        entry, keep=now + runtime.settings(writing=False).retention_seconds
+    )

@@ -1,0 +1,94 @@
+"""A blocked user holds nothing, whatever Waldur says and whether or not it answers."""
+
+import pytest
+
+from tests.support.harness import Harness, patches
+from waldur_scim.errors import SyncError
+from waldur_scim.sync import operations
+from waldur_scim.sync.state import holds
+from waldur_scim.sync.state.block_files import BlockFiles
+from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh
+from waldur_scim_tools.sandbox.server import json_response
+
+WHY = "blocked by op: stolen {{key}}"
+
+
+@pytest.fixture
+def sync(tmp_path):
+    return Harness(blocks=BlockFiles(tmp_path / "blocked"))
+
+
+@pytest.fixture
+def ada(centre):
+    with centre.hours_ago(48):
+        return centre.add_member("ada", holds=[FOREIGN_VALUE, ssh("ada")])
+
+
+def block(sync, user, name="ada"):
+    operations.block(sync.runtime, user, name, "stolen {{key}}", "op")
+    return operations.enforce_block(sync.runtime, user)
+
+
+@pytest.mark.parametrize("waldur", [None, 401, 503])
+@pytest.mark.parametrize("by_name", [False, True])
+def test_a_block_acts_at_once_and_lasts_until_it_is_lifted(centre, sync, ada, waldur, by_name):
+    if waldur:
+        centre.waldur_server.intercept = lambda request, app: json_response(waldur, {})
+    user = "scim:ada" if by_name else ada
+    assert block(sync, user).removed == {ssh("ada"): WHY}
+    assert [change.trigger for change in sync.store.history(user)] == [WHY, "block"]
+
+    centre.waldur_server.intercept = None
+    sync.user(ada), sync.hourly()
+    centre.scim.add_user("lovelace")
+    centre.world.rename_user(ada, "lovelace")
+    for lost_tables in (sync, Harness(blocks=sync.blocks)):
+        lost_tables.user(ada), lost_tables.hourly(), lost_tables.full()
+    assert len(patches(centre)) == 1
+    assert centre.scim.entitlements("ada") == [FOREIGN_VALUE]
+
+    [stored] = sync.blocks.read().all
+    assert "{{" not in stored.encode()
+    operations.unblock(sync.runtime, stored, "op")
+    sync.pass_hours(centre, 5)
+    sync.hourly()
+    assert centre.scim.entitlements("lovelace") == [ssh("ada")]
+    assert "unblocked by op" in [change.trigger for change in sync.store.history(ada)]
+
+
+@pytest.mark.parametrize("run", ["hourly", "full"])
+def test_a_run_takes_a_blocked_users_values_past_the_brake(centre, sync, ada, monkeypatch, run):
+    monkeypatch.setenv("SCIM_BRAKE_USERS", "0")
+    centre.add_member("leaver", role=False, holds=[ssh("leaver")])
+    operations.block(sync.runtime, ada, "ada", "stolen", "op")
+    getattr(sync, run)()
+    assert centre.scim.entitlements("ada") == [FOREIGN_VALUE]
+    assert [hold.username for hold in holds.waiting(sync.store)] == ["leaver"]
+
+
+@pytest.mark.parametrize("by_name", [False, True])
+def test_a_grant_that_was_queued_before_the_block_is_not_made(centre, sync, by_name):
+    ada = centre.add_member("ada")
+    sync.pass_hours(centre, 0.1)
+    operations.sync_everybody(sync.runtime, "import")
+    operations.block(sync.runtime, "scim:ada" if by_name else ada, "ada", "stolen", "op")
+    sync.work()
+    assert patches(centre) == []
+
+
+def test_the_next_holder_of_a_blocked_users_name_is_not_blocked(centre, sync, ada):
+    block(sync, ada)
+    centre.world.rename_user(ada, "thief")
+    assert sync.user(centre.add_member("ada", holds=None)).outcome == "granted"
+    sync.hourly(), sync.full()
+    assert centre.scim.entitlements("ada") == [FOREIGN_VALUE, ssh("ada")]
+
+
+def test_a_damaged_block_unblocks_nobody(centre, sync, ada, tmp_path):
+    block(sync, ada)
+    (tmp_path / "blocked" / f"{ada}.json").write_text("{")
+    assert "is damaged" in str(sync.user(ada).error)
+    assert "is damaged" in sync.full()["error"]
+    with pytest.raises(SyncError, match="is damaged"):
+        sync.blocks.read()
+    assert len(patches(centre)) == 1
