@@ -194,3 +194,16 @@ def test_a_baseline_is_small_and_only_a_whole_one_opens():
     assert Baseline.decode(data) == baseline
     assert len(data) < 9 * len(digests) + 50 * len(resources)
     assert Baseline.decode(data[:-1]) is Baseline.decode(b"") is None
+
+
+def test_a_row_skipped_between_two_small_pages_is_noticed(centre):
+    users = [centre.world.add_user(f"a{number:03}") for number in range(150)]
+
+    def labour(request, app):
+        if request.query["page"] == ["2"] and users[0] in centre.world.users:
+            centre.world.delete_user(users[0])
+        return Response(502) if request.query["page_size"] == ["300"] else app(request)
+
+    centre.waldur_server.intercept = labour
+    listing = read_list(client(centre).http, USERS, {"field": "uuid"}, list)
+    assert listing.by_uuid.keys() == centre.world.users.keys()

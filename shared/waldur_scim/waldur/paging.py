@@ -87,14 +87,17 @@ class _ShrinkingPages:
     def read(self, number: int) -> Page:
         start = (number - 1) * PAGE_SIZE
         found: list[Row] = []
+        total = 0
         while True:
             offset = start + len(found)
             size = next(size for size in _SIZES[self._step :] if len(found) % size == 0)
             if (piece := self._piece(offset, size)) is None:
                 continue
             found += piece.rows
+            # A count that fell means that a row was skipped, which only the higher one shows.
+            total = max(total, piece.total)
             if len(piece.rows) != size or len(found) == PAGE_SIZE or offset + size >= piece.total:
-                return Page(piece.total, found)
+                return Page(total, found)
 
     def _piece(self, offset: int, size: int) -> Page | None:
         """None if it failed and a smaller one may not."""
