@@ -207,3 +207,18 @@ def test_a_row_skipped_between_two_small_pages_is_noticed(centre):
     centre.waldur_server.intercept = labour
     listing = read_list(client(centre).http, USERS, {"field": "uuid"}, list)
     assert listing.by_uuid.keys() == centre.world.users.keys()
+
+
+def test_a_server_that_is_slow_at_any_size_gets_no_tiny_pages(centre):
+    for number in range(500):
+        centre.world.add_user(f"user{number}")
+    http = client(centre).http
+
+    def labour(request, app):
+        http.clock.offset += 11
+        return app(request)
+
+    centre.waldur_server.intercept = labour
+    assert read_list(http, USERS, {"field": "uuid"}, list).complete
+    sizes = [int(request.query["page_size"][0]) for request in centre.waldur_server.requests]
+    assert sizes == [300, 100, *[25] * 5]

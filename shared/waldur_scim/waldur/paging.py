@@ -23,6 +23,7 @@ MAX_ROWS = 2_000_000
 _SIZES = (PAGE_SIZE, 100, 25, 5)
 # A third of the time after which Waldur's web server kills the worker.
 _SLOW_SECONDS = 10
+_SMALLEST_WHEN_SLOW = 25
 _QUICK_PAGES_TO_GROW = 20
 # Callers check or can bear what these would have done. Other filters have their own fallbacks.
 _DISPENSABLE = {"o", "state", "scope_type", "event_type", "created_from"}
@@ -113,7 +114,8 @@ class _ShrinkingPages:
             http.wait(http.clock.backoff(step + 1))
             return None
         seconds = http.clock.now() - started_at
-        if seconds > _SLOW_SECONDS and not last:
+        # Below this, a slow page comes from a busy server, and more requests would add to that.
+        if seconds > _SLOW_SECONDS and size > _SMALLEST_WHEN_SLOW:
             self._shrink(step)
         elif seconds < _SLOW_SECONDS / 5 and self._step:
             self._quick_pages += 1
