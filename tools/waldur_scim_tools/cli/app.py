@@ -10,6 +10,8 @@ from waldur_scim_tools.cli import (
     demo,
     doctor,
     explain,
+    held,
+    history,
     plan,
     recovery,
     status,
@@ -31,8 +33,8 @@ app = typer.Typer(
 )
 
 for command in (
-    *(doctor.doctor, explain.explain, plan.plan, sync.sync, status.status, status.history),
-    *(recovery.held, recovery.approve, recovery.discard, recovery.redrive, recovery.resume),
+    *(doctor.doctor, explain.explain, plan.plan, sync.sync, status.status, history.history),
+    *(held.held, recovery.approve, recovery.discard, recovery.redrive, recovery.resume),
     demo.demo,
 ):
     app.command()(command)

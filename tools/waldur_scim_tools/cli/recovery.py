@@ -1,7 +1,6 @@
 """The commands that set a stopped or failed stack going again."""
 
 import sys
-from itertools import groupby
 from typing import Annotated
 
 import typer
@@ -9,37 +8,15 @@ from botocore.exceptions import BotoCoreError, ClientError
 
 from waldur_scim.aws.dispatcher import StackDispatcher
 from waldur_scim.errors import SyncError
-from waldur_scim.sync import operations, queries
+from waldur_scim.sync import operations
 from waldur_scim.sync.queue.dispatcher import send_jobs
 from waldur_scim.text import excerpt, printable
 from waldur_scim_tools.cli import report
-from waldur_scim_tools.cli.context import AsJson, Context, Exit, StackName, command
+from waldur_scim_tools.cli.context import AsJson, Context, StackName, command
 from waldur_scim_tools.cli.status import follow
 from waldur_scim_tools.cli.terminal import Json, count, line, prose
 
 RunId = Annotated[str, typer.Argument(metavar="RUN", help="The run that `held` names.")]
-
-
-def held(stack: StackName, as_json: AsJson = False) -> None:
-    """List the removals that the brake holds."""
-    with command(stack, as_json) as context:
-        waiting = [hold.as_json() for hold in queries.held_removals(context.runtime)]
-        data = {"count": len(waiting), "held": waiting}
-        context.finish(data, _show_held, Exit.HELD if waiting else Exit.DONE)
-
-
-def _show_held(data: Json) -> None:
-    if not data["held"]:
-        line("No removals are held.")
-    for run, group in groupby(data["held"], key=lambda hold: hold["run"]):
-        waiting = list(group)
-        for hold in waiting:
-            line((hold["username"], "bold"))
-            report.show_diff({}, hold["remove"])
-        line()
-        line(f"Run {run} holds the removals of {count(len(waiting), 'user')}. Decide with:")
-        line(f"  waldur-scim approve {run}")
-        line(f"  waldur-scim discard {run}")
 
 
 def approve(run: RunId, stack: StackName, as_json: AsJson = False) -> None:
