@@ -29,6 +29,8 @@ class Centre:
         self.scim = LightScim(
             KEY, opaque_ids=scheduler.chance(0.5), page_cap=random.choice([3, 99])
         )
+        #: How many seconds pass before the SCIM service's reads show a write.
+        self.read_lag = random.choice([0, 0, 0, 1, 3])
         #: What each name deserved, from each time on.
         self.timeline = []
         self.account_created_at = {}

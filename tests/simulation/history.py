@@ -82,7 +82,7 @@ class History:
             "WALDUR_MAX_CONCURRENCY": "1" if alone else "2",
         }
         scheduler.note("Waldur", centre.release, "page", self.waldur_page_size, "alone", alone)
-        scheduler.note(settings)
+        scheduler.note(settings, "SCIM reads lag by", centre.read_lag)
         transport = Transport(scheduler, centre, self._referee)
         self._stack = Stack(scheduler, transport, self._referee, settings, alone=alone)
         centre.world.on_event.append(self._stack.webhook)

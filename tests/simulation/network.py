@@ -1,5 +1,7 @@
 """An unreliable network between the sync and the two stand-ins, with no sockets."""
 
+from collections import defaultdict
+from contextlib import contextmanager
 from urllib.parse import unquote
 
 import httpx
@@ -12,9 +14,15 @@ LATEST_LANDING = 60
 _FAULTS = ("429", "5xx", "refused", "timeout", "reply lost", "5xx after the work")
 
 
+def _as_httpx(reply):
+    return httpx.Response(reply.status, headers=reply.headers, content=reply.body)
+
+
 class Transport(httpx.BaseTransport):
     def __init__(self, scheduler, centre, referee):
         self._scheduler, self._centre, self._referee = scheduler, centre, referee
+        #: By account id, the values that each PATCH added and removed, and when reads show it.
+        self._unshown = defaultdict(list)
 
     def handle_request(self, request):
         scheduler, weather = self._scheduler, self._scheduler.weather
@@ -26,7 +34,7 @@ class Transport(httpx.BaseTransport):
             # Each change causes more requests, so without this a history could run away.
             weather.meddling /= 2
         plain = Request.from_target(request.method, target, request.headers, request.content)
-        fault = self._choose_fault(service, request.method)
+        fault = self._choose_fault(service, plain)
         if fault:
             scheduler.fault(f"{service} {fault}", request.method, plain.path)
         timeout = request.extensions["timeout"]["read"]
@@ -51,24 +59,28 @@ class Transport(httpx.BaseTransport):
                 scheduler.after(delay, lambda: self._patch(plain, sender, late=True))
             case "write has no effect":
                 plain.method = "GET"
+            case "write is never saved":
+                return _as_httpx(self._unsaved(plain))
         reply = None if fault in ("timeout", "write lands late") else self._serve(service, plain)
         if reply is None or fault == "reply lost":
             scheduler.wait(timeout)
             raise httpx.ReadTimeout("timed out")
         if fault == "5xx after the work":
             return httpx.Response(504)
-        return httpx.Response(reply.status, headers=reply.headers, content=reply.body)
+        return _as_httpx(reply)
 
-    def _choose_fault(self, service, method):
+    def _choose_fault(self, service, request):
         scheduler, weather = self._scheduler, self._scheduler.weather
         if service in weather.down:
             return "outage"
-        if method != "PATCH":
+        if request.method != "PATCH":
             return (
                 scheduler.random.choice(_FAULTS) if scheduler.chance(weather.http_error) else None
             )
         if scheduler.chance(weather.no_effect):
-            return "write has no effect"
+            # A routine grant rests on its reply, so only a removal must be caught every time.
+            lies = b'"remove"' in request.body and scheduler.chance(0.5)
+            return "write is never saved" if lies else "write has no effect"
         # Writes are few and their faults matter most.
         if scheduler.chance(3 * weather.http_error):
             return scheduler.random.choice([*_FAULTS, *3 * ["write lands late"]])
@@ -77,8 +89,35 @@ class Transport(httpx.BaseTransport):
     def _serve(self, service, request):
         if request.method == "PATCH":
             return self._patch(request, getcurrent(), late=False)
-        reply = (self._centre.scim if service == "scim" else self._centre.waldur)(request)
+        if service == "scim":
+            with self._lagging():
+                reply = self._centre.scim(request)
+        else:
+            reply = self._centre.waldur(request)
         self._scheduler.note(service, request.path, *request.query.get("filter", ()), reply.status)
+        return reply
+
+    @contextmanager
+    def _lagging(self):
+        """Takes back, for one read, the writes that do not show yet."""
+        users, now, truth = self._centre.scim.users, self._scheduler.time, {}
+        for user_id, writes in self._unshown.items():
+            writes[:] = [write for write in writes if write[0] > now]
+            truth[user_id] = values = users[user_id].entitlements
+            for _, added, removed in reversed(writes):
+                values = [value for value in values if value not in added] + removed
+            if values != truth[user_id]:
+                self._scheduler.counts["fault: scim read lags"] += 1
+            users[user_id].entitlements = values
+        yield
+        for user_id, values in truth.items():
+            users[user_id].entitlements = values
+
+    def _unsaved(self, request):
+        account = self._account(request)
+        before = list(account.entitlements)
+        reply = self._centre.scim(request)
+        account.entitlements = before
         return reply
 
     def _account(self, request):
@@ -93,6 +132,8 @@ class Transport(httpx.BaseTransport):
         reply = self._centre.scim(request)
         after = set(account.entitlements)
         added, removed = sorted(after - before), sorted(before - after)
+        if lag := self._centre.read_lag:
+            self._unshown[account.id].append((self._scheduler.time + lag, added, removed))
         self._scheduler.note(
             "LATE PATCH" if late else "PATCH", account.name, "+", added, "-", removed
         )
