@@ -65,7 +65,7 @@ class Centre:
     def hand_out_deserved_values(self):
         """As if Waldur's own sync had been running until now."""
         for account in self.scim.users.values():
-            account.entitlements += sorted(self.timeline[-1][1][account.name])
+            account.entitlements += sorted(self.timeline[-1][1].get(account.name, ()))
 
     def someone(self):
         return self._random.choice(self._people)
@@ -173,7 +173,15 @@ class Centre:
         return name
 
     def _create_account(self, name):
-        self.scim.add_user(name, self._random.sample(_FOREIGN, self._random.randint(0, 2)))
+        user_id = ""
+        if not self.scim.opaque_ids and self._scheduler.chance(0.25):
+            # An earlier holder of the name was renamed, and their account keeps it as its id.
+            self._scheduler.counts["fault: name is an older account's id"] += 1
+            self.scim.add_user(name)
+            self.scim.rename_user(name, f"{name}.retired")
+            user_id = f"{name}-2"
+        foreign = self._random.sample(_FOREIGN, self._random.randint(0, 2))
+        self.scim.add_user(name, foreign, user_id)
         self.account_created_at[name] = self._scheduler.time
 
     def _late_account(self, *focus):

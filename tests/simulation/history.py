@@ -251,7 +251,8 @@ class History:
     def readable_trace(self):
         text = "\n".join(self.scheduler.trace_lines())
         names = {uuid: f"<{name}>" for uuid, name in self._centre.first_names.items()}
-        names |= {account.id: account.name for account in self._centre.scim.users.values()}
+        if self._centre.scim.opaque_ids:
+            names |= {account.id: account.name for account in self._centre.scim.users.values()}
         for identifier, name in names.items():
             text = text.replace(identifier, name)
         return text.splitlines()
