@@ -35,8 +35,9 @@ class Verdict:
     trace: list[str]
 
 
-def run_history(seed, without=None, *, keep_trace=False):
-    history, invariant, detail = History(seed), None, ""
+def run_history(seed, without=None, *, keep_trace=False, outages=False):
+    """With `outages`, every episode has a long trouble and loses its messages."""
+    history, invariant, detail = History(seed, outages), None, ""
     with ExitStack() as patches:
         patches.enter_context(patch.object(tasks, "_runtime", current_runtime))
         patches.enter_context(patch.object(listing, "MAX_PAGE_SIZE", history.waldur_page_size))
@@ -56,7 +57,8 @@ def run_history(seed, without=None, *, keep_trace=False):
 
 
 class History:
-    def __init__(self, seed):
+    def __init__(self, seed, outages=False):
+        self._outages = outages
         self.scheduler = scheduler = Scheduler(seed)
         self._random, self._chance = scheduler.random, scheduler.chance
         self._centre = centre = Centre(scheduler)
@@ -119,7 +121,7 @@ class History:
             aws_error=random.choice([0, 0, 0.01]),
             http_error=random.choice([0, 0.03, 0.15]),
             no_effect=random.choice([0, 0, 0, 0.3, 1]),
-            message_loss=random.choice([0, 0.3, 1]),
+            message_loss=1 if self._outages else random.choice([0, 0.3, 1]),
             message_disorder=random.choice([0, 0.3]),
             meddling=random.choice([0, 0.02, 0.08]),
             overtaking=random.choice([0, 0.5]),
@@ -128,7 +130,7 @@ class History:
         if self._chance(0.3):
             self._pass(max(0, self._next_hourly - scheduler.time - random.uniform(0, 3)))
         self._burst()
-        if self._chance(0.35):
+        if self._outages or self._chance(0.35):
             self._long_trouble()
         self._pass(random.choice([10, 2 * MINUTE, 20 * MINUTE]))
 

@@ -29,11 +29,13 @@ def test_the_guarantees_hold(first_seed):
     ],
 )
 def test_it_notices_a_missing_safeguard(safeguard, invariants):
-    verdicts = (run_history(seed, without=safeguard) for seed in range(400))
+    # Few ordinary histories need the watermark, and the search for one would take minutes.
+    outages = safeguard == "watermark"
+    verdicts = (run_history(seed, without=safeguard, outages=outages) for seed in range(400))
     caught = next((verdict for verdict in verdicts if verdict.invariant in invariants), None)
 
     assert caught, f"every history passed without the {safeguard}"
-    assert run_history(caught.seed).invariant is None
+    assert run_history(caught.seed, outages=outages).invariant is None
 
 
 def test_a_seed_gives_the_same_history_in_any_process():
