@@ -13,6 +13,7 @@ from tests.support.scim_service import scim_service
 from tests.support.scimmy_server import Scimmy, scimmy_missing
 from waldur_scim import SyncError, tasks
 from waldur_scim.scim.trial import try_writing
+from waldur_scim.sync.runs.everybody import ORPHANS_UNSEEN
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, HOST, SCIM_KEY, ssh
 from waldur_scim_tools.sandbox.scim_real import RealScim
 from waldur_scim_tools.sandbox.server import Response
@@ -163,7 +164,11 @@ def test_the_hourly_and_the_full_task(centre, server):
 
     assert nonzero(tasks.sync_recent_entitlements()) == {"granted": 1}
     run = tasks.sync_all_entitlements()
-    assert (run["state"], len(run["warnings"])) == ("completed", 1 if server == "bare" else 0)
+    unlisted = [
+        "The SCIM user list is forbidden or pages wrongly, so users were read one by one",
+        ORPHANS_UNSEEN,
+    ]
+    assert (run["state"], run["warnings"]) == ("completed", unlisted if server == "bare" else [])
     assert nonzero(run) == {"granted": 22, "revoked": 2, "unchanged": 4}
     assert centre.scim.entitlements("old21") == [FOREIGN_VALUE, ssh("old21")]
     assert centre.scim.entitlements("roleless") == centre.scim.entitlements("inactive") == []
