@@ -1,0 +1,141 @@
+"""A stack that the first release deployed upgrades in place, and that release does no harm."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support.command import data
+from tests.support.harness import nonzero
+from tests.support.local_stack import QUICK, eventually
+from waldur_scim.aws import queues
+from waldur_scim.aws.clients import client
+from waldur_scim.aws.runtime import stack_runtime
+from waldur_scim.settings import SETTINGS
+from waldur_scim.sync.runtime import Observer
+from waldur_scim.sync.state import halt, watermark
+from waldur_scim_tools.sandbox import emulator
+from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh
+from waldur_scim_tools.stack import Stack
+
+RELEASE, NAME = "6f08025", "upgraded"
+
+
+@pytest.fixture
+def old(tmp_path):
+    """Runs Python with the first release's code, and gives what it printed."""
+    root = Path(__file__).parents[2]
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=root, capture_output=True)
+    if archive.returncode:
+        pytest.skip(f"this checkout's history does not have {RELEASE}")
+    subprocess.run(["tar", "x"], cwd=tmp_path, input=archive.stdout, check=True)
+
+    def run(program, **environment):
+        paths = {"PYTHONPATH": f"{tmp_path}/shared:{tmp_path}/tools"}
+        done = subprocess.run(
+            [sys.executable, "-c", program],
+            cwd=tmp_path,
+            env=os.environ | paths | environment,
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return run
+
+
+def consume(stack, enabled):
+    function = stack.names.function("sync-batch")
+    mappings = client("lambda").list_event_source_mappings(FunctionName=function)
+    for mapping in mappings["EventSourceMappings"]:
+        client("lambda").update_event_source_mapping(UUID=mapping["UUID"], Enabled=enabled)
+
+
+def drained(stack):
+    urls = 2 * [stack.names.role_queue, stack.names.removal_queue, stack.names.bulk_queue]
+    eventually(lambda: not any(map(queues.depth, urls)))
+
+
+def replacing_the_list(centre):
+    def intercept(request, app):
+        if request.method == "PATCH":
+            centre.scim.set_entitlements(request.path.rpartition("/")[2], [])
+        return app(request)
+
+    return intercept
+
+
+def test_redeploying_over_the_first_release_keeps_everything(emulator_log, centre, old, request):
+    old(f"from waldur_scim_tools.sandbox.emulator import deploy; deploy({NAME!r}, {QUICK!r})")
+    request.addfinalizer(lambda: client("cloudformation").delete_stack(StackName=NAME))
+    stack, world = Stack(NAME), centre.world
+    for name, value in {**centre.settings(), "SCIM_BRAKE_USERS": "1"}.items():
+        stack.put_setting(SETTINGS[name], value)
+
+    # The first release grants, keeps a former name, holds, queues and halts.
+    with centre.hours_ago(48):
+        renamed, victim = centre.add_member("renamed"), centre.add_member("victim", role=False)
+        for name in ("held1", "held2"):
+            centre.add_member(name, role=False, holds=[ssh(name)])
+        leaver = centre.add_member("leaver", holds=[ssh("leaver")])
+    stack.invoke("sync-user", {"user_uuid": renamed})
+    consume(stack, False)
+    with centre.hours_ago(47):
+        centre.add_member("joiner")
+    run = stack.invoke("reconcile", {"mode": "full"})
+    with centre.hours_ago(46):
+        world.rename_user(renamed, "newname")
+        world.revoke(leaver, centre.project)
+        world.grant(victim, centre.project)
+    queues.send(stack.names.role_queue, [json.dumps({"user_uuid": leaver})])
+    centre.scim.set_entitlements("victim", [FOREIGN_VALUE])
+    centre.scim_server.intercept = replacing_the_list(centre)
+    assert stack.invoke("sync-user", {"user_uuid": victim})["outcome"] == "failed"
+    centre.scim_server.intercept = None
+    assert (run["pending"], centre.scim.entitlements("joiner")) == (1, [])
+
+    stack = emulator.deploy(NAME, QUICK, update=True)
+    store = stack_runtime(stack.names, Observer()).store
+    assert FOREIGN_VALUE in halt.cause(store)
+    assert watermark.read(store).open_runs == [run["id"]]
+    assert watermark.read(store).watermark == watermark.read(store).full_at > 0
+    consume(stack, True)
+    drained(stack)
+    assert [centre.scim.entitlements(name) for name in ("joiner", "leaver")] == [
+        [ssh("joiner")],
+        [],
+    ]
+    finished = data("status", run["id"], "--stack", NAME)
+    assert (finished["state"], finished["counts"]["granted"]) == ("completed", 1)
+    assert stack.invoke("sync-user", {"user_uuid": renamed})["removed"] == [ssh("renamed")]
+    trail = data("history", "renamed", "--stack", NAME)["changes"]
+    assert [(len(c["added"]), len(c["removed"])) for c in trail] == [(1, 0), (0, 1)]
+    assert halt.lift(store)
+
+    # Invocations of the first release end after the upgrade, on what the new one has written.
+    function = client("lambda").get_function_configuration(FunctionName=f"{NAME}-sync-user")
+    late = function["Environment"]["Variables"]
+    task = "import time; from waldur_scim import tasks; from waldur_scim.aws.invocation import *; "
+    task += "lambda_runtime().ends_at = time.time() + 60; tasks."
+    world.grant(leaver, centre.project)
+    centre.scim.set_entitlements("leaver", [FOREIGN_VALUE])
+    centre.scim_server.intercept = replacing_the_list(centre)
+    old(f"{task}sync_user_entitlements({leaver!r})", **late)
+    assert "leaver" in halt.lift(store)
+    centre.scim_server.intercept = None
+    old(f"{task}sync_all_entitlements()", **late)
+    drained(stack)
+
+    assert nonzero(data("approve", run["id"], "--stack", NAME)) == {"revoked": 2}
+    assert data("sync", "--recent", "--stack", NAME)["state"] == "completed"
+    assert {user.name: user.entitlements for user in centre.scim.users.values()} == {
+        **{name: [] for name in ("renamed", "held1", "held2")},
+        **{name: [ssh(name)] for name in ("victim", "leaver", "joiner")},
+    }
+    command = f"import sys; sys.argv = ['', 'status', '--json', '--stack', {NAME!r}]; "
+    status = json.loads(old(command + "from waldur_scim_tools.cli import main; main()"))
+    assert (status["held"], status["halted"], status["not_found"]) == (0, None, ["newname"])
