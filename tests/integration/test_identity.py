@@ -180,3 +180,12 @@ def test_strangers_cost_only_their_pages(open_centre, sync, service):
     run = operations.sync_everybody(sync.runtime, "full")
     assert len(centre.scim_server.requests) <= 20
     assert sync.finish(run)["warnings"] == [ORPHANS_UNSEEN]
+
+
+def test_31_a_revocation_just_after_a_grant_is_not_fooled_by_a_lagging_read(centre, sync):
+    ada = centre.add_member("ada")
+    sync.user(ada)
+    centre.world.revoke(ada, centre.project)
+    centre.scim_server.intercept = faulty.rewriting(faulty.without("entitlements"), times=1)
+    assert sync.user(ada).outcome == "revoked"
+    assert held(centre) == {"ada": []}

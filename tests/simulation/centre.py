@@ -37,6 +37,8 @@ class Centre:
         #: By UUID, deleted users included.
         self.first_names = {}
         self.renamed_from = set()
+        #: Since when each blocked user has been blocked.
+        self.blocked = {}
         #: Names that have been given out again after a rename or a deletion.
         self.changed_hands = set()
         #: When the last expiry or change back falls due.
@@ -66,6 +68,11 @@ class Centre:
         """As if Waldur's own sync had been running until now."""
         for account in self.scim.users.values():
             account.entitlements += sorted(self.timeline[-1][1].get(account.name, ()))
+
+    def set_blocked(self, users):
+        self.blocked = {user: self.blocked.get(user, self._scheduler.time) for user in users}
+        self._scheduler.note("BLOCKED", list(users))
+        self._take_stock()
 
     def someone(self):
         return self._random.choice(self._people)
@@ -99,7 +106,7 @@ class Centre:
 
     def _take_stock(self):
         now = self._scheduler.time
-        deserved = self.oracle.deserved(self.world, now)
+        deserved = self.oracle.deserved(self.world, now, self.blocked)
         if not self.timeline or deserved != self.timeline[-1][1]:
             self.timeline.append((now, deserved))
             self._scheduler.note("deserved", {n: sorted(v) for n, v in deserved.items() if v})

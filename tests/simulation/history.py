@@ -86,7 +86,7 @@ class History:
         scheduler.note("Waldur", centre.release, "page", self.waldur_page_size, "alone", alone)
         scheduler.note(settings, "SCIM reads lag by", centre.read_lag)
         transport = Transport(scheduler, centre, self._referee)
-        self._stack = Stack(scheduler, transport, self._referee, settings, alone=alone)
+        self._stack = Stack(scheduler, transport, self._referee, centre, settings, alone=alone)
         centre.world.on_event.append(self._stack.webhook)
         self._next_hourly = START + self._random.uniform(10, 60) * MINUTE
 
@@ -140,6 +140,8 @@ class History:
             if self._chance(0.2):
                 starts = [self._request_full_run, self._daily, self._hourly, self._direct]
                 self._random.choice(starts)()
+            if self._chance(0.08):
+                self._block_or_unblock()
             self._pass(self._random.choice([0.2, 1, 1, 3, 30]) * self._random.random())
 
     def _long_trouble(self):
@@ -190,6 +192,23 @@ class History:
             return tasks.sync_user_batch_entitlements(users)
 
         self._stack.invoke("direct", WORKER_TIMEOUT, work)
+
+    def _block_or_unblock(self):
+        centre = self._centre
+        blocked = [user for user in centre.blocked if user in centre.world.users]
+        user = blocked[0] if blocked and self._chance(0.7) else centre.someone()
+        name, block = centre.world.users[user].username, self._stack.blocks.of(user)
+        self._referee.approved.add(user)
+
+        def work(runtime):
+            if block:
+                operations.unblock(runtime, block, "op")
+                operations.sync_users(runtime, [user], "direct")
+            else:
+                operations.block(runtime, user, name, "stolen", "op")
+                operations.enforce_block(runtime, user)
+
+        self._stack.invoke("unblock" if block else "block", WORKER_TIMEOUT, work)
 
     def _request_full_run(self, trigger="full", **options):
         self._stack.invoke("api", 28, lambda r: operations.request_full_run(r, trigger, **options))

@@ -18,9 +18,12 @@ class Oracle:
     opted_in_only: bool = False
     offering_users_have_states: bool = True
 
-    def deserved(self, world, now):
+    def deserved(self, world, now, blocked=()):
         """Return the values that each Waldur username should hold."""
-        return {user.username: self._values(world, user, now) for user in world.users.values()}
+        return {
+            user.username: frozenset() if user.uuid in blocked else self._values(world, user, now)
+            for user in world.users.values()
+        }
 
     def is_ours(self, value):
         return value.startswith(f"{self.namespace}:res:") and value.endswith(":act:ssh")

@@ -1,5 +1,6 @@
 """The invariants. It sees the oracle, the SCIM accounts and what the sync reports."""
 
+import math
 from collections import Counter, defaultdict
 
 from tests.simulation.scheduler import Violation
@@ -35,7 +36,14 @@ class Referee:
         ever, _ = self._deserved_since(name, sender.scanned_at or sender.started_at)
         if wrong := sorted(set(added) - ever):
             raise Violation("no wrong grant", f"{sender.name} gave {name} {wrong}")
+        holder = self._centre.world.users_by_name.get(name)
+        blocked_at = self._centre.blocked.get(holder and holder.uuid, math.inf)
+        if added and blocked_at < sender.started_at and name not in self._centre.changed_hands:
+            raise Violation("a block holds", f"{sender.name} gave {name} {added}")
         _, always = self._deserved_since(name, sender.started_at)
+        # Without Waldur, a block cannot know that a name has passed on. A full run follows it.
+        if sender.name.startswith("block") and name in self._centre.changed_hands:
+            always = frozenset()
         if wrong := sorted(always.intersection(removed)):
             raise Violation("no wrong removal", f"{sender.name} took {wrong} from {name}")
 

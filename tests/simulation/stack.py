@@ -7,6 +7,7 @@ from dataclasses import astuple, dataclass
 
 from greenlet import getcurrent
 
+from tests.simulation.blocks import RemoteBlocks
 from tests.simulation.scheduler import Violation
 from waldur_scim.clock import iso_time
 from waldur_scim.errors import SyncError
@@ -73,11 +74,12 @@ class _RemoteStore:
 class Stack(Observer):
     """Also serves as every runtime's dispatcher and observer."""
 
-    def __init__(self, scheduler, transport, referee, settings, *, alone):
+    def __init__(self, scheduler, transport, referee, centre, settings, *, alone):
         self._scheduler, self._referee, self._alone = scheduler, referee, alone
         self._network = Network(scheduler, transport)
         self.settings = settings
         self.store = SqliteStore()
+        self.blocks = RemoteBlocks(centre, self._aws_call)
         self.in_queues = 0
         self.dead_letters = []
         self._ready = defaultdict(list)
@@ -109,7 +111,7 @@ class Stack(Observer):
         runtime = Runtime(
             lambda fresh: self.settings, store, self, self._network, alone=self._alone
         )
-        runtime.dispatcher = self
+        runtime.dispatcher, runtime.blocks = self, self.blocks
         return runtime
 
     def _aws_call(self, effect):

@@ -10,6 +10,7 @@ from waldur_scim.scim.service import ScimService
 
 #: Seconds between the reads that follow a write which does not show yet.
 _WAITS = (0.25, 0.5, 0.75, 1.0, 1.5)
+LONGEST_LAG = sum(_WAITS)
 _USUAL_LAG = 1.5
 # Refusals that a changed account, or a smaller PATCH, can explain.
 _WORTH_ANOTHER_LOOK = (400, 409, 412, 413, 422)

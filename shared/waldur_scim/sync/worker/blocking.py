@@ -38,6 +38,8 @@ def unblock(runtime: Runtime, lifted: Block, person: str) -> None:
     if is_orphan(lifted.user):
         # Nothing of ours says whose name it is.
         watermark.want_full_run(runtime.store, runtime.clock.now())
+    # First, so that the hourly run still looks at the user if this is cut short.
+    runtime.store.mark_due([lifted.user], runtime.clock.now())
     runtime.blocks.remove(lifted)
     _record(runtime, lifted, f"unblocked by {person}")
 

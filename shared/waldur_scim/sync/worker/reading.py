@@ -8,6 +8,7 @@ from waldur_scim.entitlements.plan import Goal
 from waldur_scim.entitlements.rules import Assessment
 from waldur_scim.errors import SyncError, WaldurError
 from waldur_scim.parallel import in_parallel
+from waldur_scim.scim.change import LONGEST_LAG
 from waldur_scim.scim.resources import Account
 from waldur_scim.sync.accounts.lookups import DirectLookups, Lookups, LookupsWithoutWaldur
 from waldur_scim.sync.accounts.pairing import UserAccount, accounts_of
@@ -113,11 +114,9 @@ def _read_waldur(batch: Batch, users: list[Leased]) -> dict[str, Answer]:
 def _read_scim(batch: Batch, user: Leased, facts: Answer, lookups: Lookups) -> Reading:
     if isinstance(facts, SyncError):
         return Reading(*user, failure=Failure("Waldur read", facts))
-    record, services = user.record, batch.services
+    record = user.record
     _note_name(record, facts)
-    accounts = batch.attempt(
-        lambda: accounts_of(services, record.user, facts, known_names(record), lookups)
-    )
+    accounts = batch.attempt(lambda: _accounts_past_any_lag(batch, record, facts, lookups))
     if isinstance(accounts, SyncError):
         step = "Waldur read" if isinstance(accounts, WaldurError) else "SCIM get_user"
         return Reading(*user, failure=Failure(step, accounts))
@@ -126,6 +125,23 @@ def _read_scim(batch: Batch, user: Leased, facts: Answer, lookups: Lookups) -> R
             log.warning("%s", warning, extra=batch.log_fields(record))
         intents.settle(record, found, batch.clock)
     return Reading(*user, tuple(accounts))
+
+
+def _accounts_past_any_lag(
+    batch: Batch, record: UserRecord, facts: Facts | None, lookups: Lookups
+) -> list[UserAccount]:
+    """Just after a grant, a lagging read would show a leaver with nothing to remove."""
+    accounts = accounts_of(batch.services, record.user, facts, known_names(record), lookups)
+    wait = record.synced_at + LONGEST_LAG - batch.clock.now()
+    unshown = any(
+        set(found.goal.written) - set(found.account.entitlements)
+        for found in accounts
+        if found.account
+    )
+    if wait <= 0 or not unshown:
+        return accounts
+    batch.services.scim.http.wait(min(wait, LONGEST_LAG))
+    return accounts_of(batch.services, record.user, facts, known_names(record), lookups)
 
 
 def _note_name(record: UserRecord, facts: Facts | None) -> None:
