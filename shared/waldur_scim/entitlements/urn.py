@@ -32,6 +32,11 @@ def is_tangled(value: str, namespace: str) -> bool:
     return match is not None and match[0] != value
 
 
+def untangled(value: str, namespace: str) -> list[str]:
+    """Each value of ours that a tangled one contains."""
+    return _ours_within(namespace).findall(value)
+
+
 @functools.cache
 def _ours_within(namespace: str) -> re.Pattern[str]:
     return re.compile(

@@ -5,6 +5,8 @@ from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 from waldur_scim.entitlements.facts import Facts
+from waldur_scim.sync.access.holdings import UNJUSTIFIED, Holding, Standing
+from waldur_scim.sync.access.review import Review, review_access
 from waldur_scim.sync.accounts.lookups import DirectLookups
 from waldur_scim.sync.accounts.pairing import UserAccount, accounts_of
 from waldur_scim.sync.results import Outcome
@@ -20,12 +22,16 @@ from waldur_scim.sync.state.users import Change, UserRecord, known_names
 
 __all__ = [
     "UNDER_WAY",
+    "UNJUSTIFIED",
     "Block",
     "Blocks",
     "Change",
     "Health",
     "Hold",
+    "Holding",
     "Preview",
+    "Review",
+    "Standing",
     "UserAccount",
     "UserRecord",
     "blocks",
@@ -40,6 +46,7 @@ __all__ = [
     "preview_users",
     "reading",
     "record_of",
+    "review_access",
     "run_status",
     "scim_accounts",
     "users_once_named",

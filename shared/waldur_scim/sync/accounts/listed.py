@@ -126,6 +126,16 @@ class ListedAccounts:
         holding = [a for a in found if isinstance(a, Account) and a.entitlements]
         return holding, self.whole and affordable and not failed
 
+    def read_the_rest(self) -> None:
+        """Reads the users' accounts that a run takes to be empty on the word of a sample."""
+        self._read_by_id(i for i in self._claimed() if not self._listing_settles(i))
+
+    def accounts(self) -> list[Account]:
+        """Every account that could be read, whoever's it is."""
+        return [
+            found for found in (self._listed | self._read).values() if isinstance(found, Account)
+        ]
+
     def _claimed(self) -> set[str]:
         return {found.id for found in self._by_name.values() if isinstance(found, Account)}
 

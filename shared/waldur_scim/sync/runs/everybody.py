@@ -1,7 +1,7 @@
 """Surveys everybody by reading both sides in bulk and comparing in memory."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 from waldur_scim.entitlements import urn
 from waldur_scim.entitlements.facts import Facts
@@ -27,9 +27,32 @@ ORPHANS_UNSEEN = (
 )
 
 
-def survey_everybody(
-    services: Services, journal: Journal, started_at: float, since: float, *, remove_orphans: bool
-) -> Survey:
+class BothSides(NamedTuple):
+    """All of Waldur's users and all of the SCIM service's accounts, ready to be paired."""
+
+    scan: Scan
+    listed: ListedAccounts
+    lookups: ScannedLookups
+    #: The accounts with SSH values that no current username leads to.
+    strays: list[Account]
+    saw_every_account: bool
+    #: The last names of lately deleted users.
+    deleted: Mapping[str, str]
+    records: Mapping[str, UserRecord]
+
+    def users(self) -> Iterator[tuple[str, dict[str, KnownName]]]:
+        """Waldur's users, then those it has deleted, each with the names that we know."""
+        usernames = self.scan.usernames
+        absent = sorted((self.records.keys() | self.deleted.keys()) - usernames.keys())
+        for user in [*usernames, *absent]:
+            known = known_names(self.records.get(user), self.deleted.get(user))
+            if not is_orphan(user) and (known or user in usernames):
+                yield user, known
+
+
+def read_both_sides(
+    services: Services, journal: Journal, started_at: float, since: float
+) -> BothSides:
     """`since` is how far back to look for the names of deleted users."""
     runtime, rules = services.runtime, services.rules
     progress = runtime.observer.progress
@@ -61,21 +84,24 @@ def survey_everybody(
             if name not in uuids or not listed.whole
         ],
     )
+    return BothSides(scan, listed, lookups, strays, saw_every_account, deleted, records)
 
+
+def survey_everybody(
+    services: Services, journal: Journal, started_at: float, since: float, *, remove_orphans: bool
+) -> Survey:
+    runtime, sides = services.runtime, read_both_sides(services, journal, started_at, since)
+    scan, listed, lookups = sides.scan, sides.listed, sides.lookups
     survey = Survey(started_at, everybody=True, complete=scan.complete)
     survey.fingerprint = fingerprint(services, scan.offerings)
     survey.baseline = scan.baseline()
     survey.holds, survey.due_times = holds.read_all(runtime.store), runtime.store.due_times()
     survey.ids_are_made_up = listed.ids_are_made_up
-    unexplained = {account.id: account for account in strays}
-    absent = sorted((records.keys() | deleted.keys()) - scan.usernames.keys())
-    for user in [*scan.usernames, *absent]:
-        known = known_names(records.get(user), deleted.get(user))
-        if is_orphan(user) or not (known or user in scan.usernames):
-            continue
+    unexplained = {account.id: account for account in sides.strays}
+    for user, known in sides.users():
         difference = compare(services, user, lookups.facts(user), known, lookups)
         difference.username = difference.username or scan.usernames.get(user, "")
-        difference.former_name = deleted.get(user)
+        difference.former_name = sides.deleted.get(user)
         survey.add(difference)
         for account_id in difference.account_ids.values():
             unexplained.pop(account_id, None)
@@ -85,7 +111,7 @@ def survey_everybody(
         # A held orphan is one whose removal somebody asked for earlier.
         if remove_orphans or orphan.blocked or orphan.user in survey.holds:
             survey.add(orphan)
-    _add_warnings(survey, scan, listed, saw_every_account)
+    _add_warnings(survey, scan, listed, sides.saw_every_account)
     _drop_outdated_grants(services, survey, scan)
     return survey
 

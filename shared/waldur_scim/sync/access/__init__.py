@@ -1,0 +1,1 @@
+"""Who can log in, or could. Start at `review.review_access`."""
