@@ -1,16 +1,17 @@
 """Data on stdout; logs, progress and errors on stderr. Text from outside stays text."""
 
+import functools
 import json
 import logging
 import os
 import sys
 import threading
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, TextIO
 
 import rich.progress
+from rich.cells import cell_len
 from rich.console import Console
-from rich.padding import Padding
 from rich.text import Text
 
 from waldur_scim.parallel import Progress
@@ -27,23 +28,69 @@ def _text(parts: Sequence[Part]) -> Text:
     return Text.assemble(*((printable(text), style) for text, style in styled))
 
 
+@functools.lru_cache(maxsize=1)
+def _console(stream: TextIO) -> Console:
+    return Console(file=stream, highlight=False)
+
+
+@functools.lru_cache(maxsize=64)
+def _escape_codes(console: Console, style: str) -> tuple[str, str]:
+    """What goes before and after text in this style. Rich is too slow to render each line."""
+    with console.capture() as sample:
+        console.print(Text("|", style), end="")
+    before, _, after = sample.get().partition("|")
+    return before, after
+
+
+@functools.lru_cache(maxsize=1)
+def _width(console: Console) -> int | None:
+    return console.width if console.is_terminal else None
+
+
+def width() -> int | None:
+    """The terminal's columns. None for a file or a pipe, whose lines may have any length."""
+    return _width(_console(sys.stdout))
+
+
 def line(*parts: Part) -> None:
     """Never broken, so that a value or a command can be copied and searched for."""
-    Console(highlight=False).print(_text(parts), soft_wrap=True)
+    console, pieces = _console(sys.stdout), []
+    for part in parts:
+        text, style = (part, "") if isinstance(part, str) else part
+        before, after = _escape_codes(console, style if text else "")
+        pieces += [before, printable(text), after]
+    sys.stdout.write("".join(pieces) + "\n")
+    sys.stdout.flush()
 
 
 def prose(label: Part, *parts: Part) -> None:
     """On a terminal, wrapped under its own first word."""
-    console, head = Console(highlight=False), _text([label])
-    if not console.is_terminal:
+    columns = width()
+    texts = (part if isinstance(part, str) else part[0] for part in (label, *parts))
+    if columns is None or cell_len(printable("".join(texts))) <= columns:
         line(label, *parts)
         return
-    first, *rest = _text(parts).wrap(console, max(20, console.width - head.cell_len))
-    first.rstrip()
-    console.print(head + first)
-    for text in rest:
+    indent = _text([label]).cell_len
+    for text in _text(parts).wrap(_console(sys.stdout), max(20, columns - indent)):
         text.rstrip()
-        console.print(Padding.indent(text, head.cell_len))
+        line(label, *_parts(text))
+        label = " " * indent
+
+
+def _parts(text: Text) -> Iterator[Part]:
+    """Undoes `_text`, whose spans never overlap."""
+    position = 0
+    for start, end, style in text.spans:
+        yield text.plain[position:start]
+        yield text.plain[start:end], str(style)
+        position = end
+    yield text.plain[position:]
+
+
+def warn_aside(label: str, message: str) -> None:
+    """On stderr, where it cannot get into the data."""
+    console = Console(stderr=True, highlight=False)
+    console.print(_text([(label, "yellow"), message]), soft_wrap=not console.is_terminal)
 
 
 def complain(message: str) -> None:
@@ -52,7 +99,7 @@ def complain(message: str) -> None:
 
 
 def print_json(data: object) -> None:
-    print(json.dumps(data, indent=2))
+    print(json.dumps(data, indent=2), flush=True)
 
 
 def count(number: int, noun: str) -> str:
