@@ -10,6 +10,9 @@ Headers = dict[str, str]
 class Credential:
     """A secret setting that is sent with each request. `reload` reads it again, past any cache."""
 
+    #: What to try if it is refused, where its form suggests something.
+    advice = ""
+
     def __init__(
         self,
         setting: str,

@@ -278,6 +278,7 @@ class Http:
             detail = f"redirects are not followed; check {service.url_setting}"
         elif status == 401:
             detail = f"the credential was refused; check {self._credential.setting}"
+            detail += f": {self._credential.advice}" if self._credential.advice else ""
         elif status == 407 and self._proxy:
             detail = f"the proxy wants a name and password; check {self._proxy.variable}"
         elif status in (502, 504) and self._proxy:

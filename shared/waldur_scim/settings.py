@@ -19,13 +19,20 @@ class Setting(NamedTuple):
 
     @property
     def is_secret(self) -> bool:
-        return self.parser is values.secret
+        return self.parser in (values.waldur_token, values.scim_key)
 
     def parse(self, raw: str | None) -> Any:
         """The value, or the empty string where it is unset and has no default."""
-        text = values.trimmed(raw or "") or self.default
+        text = self.bare(raw or "") or self.default
         try:
             return self.parser(text) if text else ""
+        except ValueError as error:
+            raise SettingError(f"{self.name} {error}") from None
+
+    def bare(self, raw: str) -> str:
+        """The text without the spaces, quotes or `NAME=` that came with it."""
+        try:
+            return values.unassigned(values.trimmed(raw), self.name, SETTINGS)
         except ValueError as error:
             raise SettingError(f"{self.name} {error}") from None
 
@@ -38,10 +45,10 @@ def _setting(name: str, parser: Callable[[str], Any], default: str | None = None
 @dataclass(frozen=True)
 class Settings:
     enabled: bool = _setting(SWITCH, values.switch, "false")
-    waldur_url: str = _setting("WALDUR_API_URL", values.url)
-    waldur_token: str = _setting("WALDUR_API_TOKEN", values.secret)
-    scim_url: str = _setting("SCIM_API_URL", values.url)
-    scim_key: str = _setting("SCIM_API_KEY", values.secret)
+    waldur_url: str = _setting("WALDUR_API_URL", values.waldur_url)
+    waldur_token: str = _setting("WALDUR_API_TOKEN", values.waldur_token)
+    scim_url: str = _setting("SCIM_API_URL", values.scim_url)
+    scim_key: str = _setting("SCIM_API_KEY", values.scim_key)
     namespace: str = _setting("SCIM_URN_NAMESPACE", values.namespace)
 
     scope: str = _setting("SCIM_ENTITLEMENT_SCOPE", one_of("namespace", "all"), "namespace")

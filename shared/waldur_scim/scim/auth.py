@@ -14,6 +14,7 @@ from waldur_scim.errors import ScimError, TokenError
 from waldur_scim.http import Allowance, Http, Network, Service
 from waldur_scim.scim.resources import lower_keys
 from waldur_scim.settings import Settings
+from waldur_scim.values import label_advice, without_bearer
 
 _KEY = "SCIM_API_KEY"
 _TOKEN_SERVICE = Service(
@@ -39,7 +40,7 @@ def _basic(pair: str) -> Headers:
 
 
 def _bearer(token: str) -> Headers:
-    return {"Authorization": f"Bearer {token}"}
+    return {"Authorization": f"Bearer {without_bearer(token)}"}
 
 
 def credential(
@@ -49,7 +50,9 @@ def credential(
     if settings.auth_scheme == "oauth2":
         return _AccessToken(settings, network, allowance)
     schemes = {"api_key": lambda key: {"X-API-Key": key}, "bearer": _bearer, "basic": _basic}
-    return Credential(_KEY, settings.scim_key, schemes[settings.auth_scheme], network.reload_secret)
+    key = Credential(_KEY, settings.scim_key, schemes[settings.auth_scheme], network.reload_secret)
+    key.advice = label_advice(settings.scim_key, settings.auth_scheme)
+    return key
 
 
 class _Client(Credential):

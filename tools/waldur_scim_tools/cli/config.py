@@ -2,6 +2,8 @@
 
 import difflib
 import sys
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -10,12 +12,14 @@ from waldur_scim import values
 from waldur_scim.errors import SettingError
 from waldur_scim.settings import SETTINGS, Setting
 from waldur_scim_tools.cli.context import AsJson, StackName, command
-from waldur_scim_tools.cli.terminal import Json, line
+from waldur_scim_tools.cli.terminal import Json, line, warn_aside
 
 app = typer.Typer(help="Show and change a stack's settings and secrets.", no_args_is_help=True)
 Name = Annotated[str, typer.Argument(metavar="NAME", help="A setting, such as SCIM_API_URL.")]
 # SSM's limit for one parameter.
 _MAX_VALUE_BYTES = 8192
+# UTF-16, and the text around certificates, take more than what is stored.
+_MAX_PIPED_BYTES = 16 * _MAX_VALUE_BYTES
 
 
 @app.command("list")
@@ -28,9 +32,9 @@ def list_settings(stack: StackName, as_json: AsJson = False) -> None:
 
 
 def _described(setting: Setting, raw: str) -> Json:
-    value = values.trimmed(raw)
     try:
-        setting.parse(value)
+        value = setting.bare(raw)
+        setting.parse(raw)
     except SettingError:
         # An invalid URL may hold a password.
         return {"value": "(invalid; run doctor)", "set": True}
@@ -49,8 +53,10 @@ def _show(data: Json) -> None:
             line(f"{name:<30}", (f"{entry['value']} (default)".strip(), "dim"))
 
 
-@app.command("set")
+# Typer's own complaint about further words would quote them, and they may be a secret.
+@app.command("set", context_settings={"allow_extra_args": True})
 def set_setting(
+    invocation: typer.Context,
     name: Name,
     stack: StackName,
     value: Annotated[
@@ -67,8 +73,10 @@ def set_setting(
                 f"{setting.name} is a secret, and the command line shows in the shell's history; "
                 "leave the value out and type it at the prompt, or pipe it in"
             )
+        if invocation.args:
+            raise SettingError(f"{setting.name} takes one value; put it in quotes")
         target = context.stack
-        text = values.trimmed(_ask(setting) if value is None else value)
+        text = setting.bare(_ask(setting) if value is None else value)
         if not text:
             hint = "" if setting.default is None else "; `config unset` restores its default"
             raise SettingError(f"{setting.name} needs a value{hint}")
@@ -78,7 +86,16 @@ def set_setting(
         if len(text.encode()) > _MAX_VALUE_BYTES:
             raise SettingError(f"{setting.name} is over the limit of {_MAX_VALUE_BYTES} bytes")
         target.put_setting(setting, text)
+        if setting.name in ("SCIM_API_KEY", "SCIM_AUTH_SCHEME"):
+            _warn_of_label({**context.runtime.source(True), setting.name: text})
         context.say(f"Set {setting.name}. It applies within a minute.", name=setting.name)
+
+
+def _warn_of_label(raw: Mapping[str, str]) -> None:
+    with suppress(SettingError):
+        key, scheme = (SETTINGS[n].parse(raw.get(n)) for n in ("SCIM_API_KEY", "SCIM_AUTH_SCHEME"))
+        if advice := values.label_advice(key, scheme):
+            warn_aside("Warning: ", f"SCIM_API_KEY: {advice}, unless the key really begins so.")
 
 
 @app.command("unset")
@@ -93,10 +110,11 @@ def unset_setting(name: Name, stack: StackName, as_json: AsJson = False) -> None
 
 
 def _named(name: str) -> Setting:
-    # Only the part before "=" is ever quoted back: the rest could be a secret.
-    key, equals, _ = name.strip().upper().replace("-", "_").partition("=")
-    if equals:
-        raise SettingError(f"give {key} and its value as two words, without '='")
+    # Only a setting's name is ever quoted back: anything else could be a secret.
+    key, equals, _ = name.strip().upper().replace("-", "_").removeprefix("EXPORT ").partition("=")
+    if key in SETTINGS and equals:
+        value = "at the prompt" if SETTINGS[key].is_secret else "as the next word"
+        raise SettingError(f"give {key} without '=', and its value {value}")
     if key in SETTINGS:
         return SETTINGS[key]
     close = difflib.get_close_matches(key, SETTINGS, n=1)
@@ -105,11 +123,17 @@ def _named(name: str) -> Setting:
 
 
 def _ask(setting: Setting) -> str:
+    if sys.stdin is None:
+        return ""
     if sys.stdin.isatty():
         if setting.is_secret:
             return str(typer.prompt(f"{setting.name} (hidden)", hide_input=True, err=True))
         return str(typer.prompt(setting.name, err=True))
-    piped = sys.stdin.buffer.read(4 * _MAX_VALUE_BYTES)
+    piped = sys.stdin.buffer.read(_MAX_PIPED_BYTES + 1)
+    if len(piped) > _MAX_PIPED_BYTES:
+        raise SettingError(f"{setting.name} is over the limit of {_MAX_VALUE_BYTES} bytes")
+    if setting.parser is values.certificates and (pem := values.pem_in(piped)):
+        return pem
     # Windows PowerShell saves text as UTF-16.
     encoding = "utf-16" if piped.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
     try:
