@@ -55,7 +55,8 @@ def test_sync_does_what_plan_showed(centre, people):
     assert "INFO SCIM add 1 entitlements for user carol" in done.stderr
 
     centre.world.revoke(people, centre.project)
-    assert nonzero(data("sync", "--recent")) == {"revoked": 1}
+    # The state file has dave as lately read by a worker, so he gets a second look.
+    assert nonzero(data("sync", "--recent")) == {"revoked": 1, "unchanged": 1}
     centre.world.grant(people, centre.project)
     assert f"+ {ssh('carol')}" in run("sync", "--user", "carol").stdout
 
@@ -88,7 +89,7 @@ def test_a_leaver_whom_waldur_no_longer_knows(centre):
         ("plan --all", {"SCIM_API_URL": "http://scim.example.org"}, 2, "SCIM_API_URL must use"),
         ("plan --all", {"WALDUR_API_TOKEN": PLAIN_TOKEN}, 1, "neither staff nor support"),
         ("sync --all", {"SCIM_API_KEY": "wrong"}, 1, "check SCIM_API_KEY"),
-        ("sync --user Carol", {}, 1, "Waldur has no user 'Carol'"),
+        ("sync --user carl", {}, 1, "has a user 'carl'"),
         ("explain nobody", {}, 1, "neither Waldur nor the SCIM service"),
     ],
 )

@@ -66,6 +66,7 @@ def local_runtime(
     with closing(store):
         runtime = Runtime(lambda fresh: environment, store, observer, alone=True)
         runtime.dispatcher, runtime.remembers = InlineDispatcher(runtime), store.is_file
+        runtime.state_file = path if store.is_file else None
         if path:
             runtime.blocks = BlockFiles(Path(f"{path}.blocked"))
         yield runtime

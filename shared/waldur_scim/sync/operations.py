@@ -6,7 +6,7 @@ from waldur_scim.sync.runs.hourly import sync_recent
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.state import halt
 from waldur_scim.sync.worker.blocking import block, enforce_block, unblock
-from waldur_scim.sync.worker.consumer import log_skip, sync_users
+from waldur_scim.sync.worker.consumer import log_skip, sync_once_named, sync_users
 from waldur_scim.sync.worker.inbox import handle_deliveries
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "resume",
     "scan_for",
     "sync_everybody",
+    "sync_once_named",
     "sync_recent",
     "sync_users",
     "unblock",

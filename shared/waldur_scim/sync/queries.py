@@ -5,18 +5,24 @@ from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 from waldur_scim.entitlements.facts import Facts
+from waldur_scim.scim.listing import Listing, list_accounts
 from waldur_scim.sync.access.holdings import UNJUSTIFIED, Holding, Standing
 from waldur_scim.sync.access.review import Review, review_access
-from waldur_scim.sync.accounts.lookups import DirectLookups
+from waldur_scim.sync.accounts.lookups import (
+    MOST_ACCOUNTS_LISTED,
+    DirectLookups,
+    LookupsWithoutWaldur,
+)
 from waldur_scim.sync.accounts.pairing import UserAccount, accounts_of
 from waldur_scim.sync.results import Outcome
+from waldur_scim.sync.runs.leftovers import orphans, unremoved
 from waldur_scim.sync.runs.preview import Preview, preview_everybody, preview_recent, preview_users
 from waldur_scim.sync.runs.progress import status as run_status
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.services import Services, services_for_run
 from waldur_scim.sync.state import halt, holds, runs, watermark
 from waldur_scim.sync.state.blocks import Block, Blocks
-from waldur_scim.sync.state.holds import Hold
+from waldur_scim.sync.state.holds import Hold, HoldStatus
 from waldur_scim.sync.state.runs import UNDER_WAY
 from waldur_scim.sync.state.users import Change, UserRecord, known_names
 
@@ -34,13 +40,19 @@ __all__ = [
     "Standing",
     "UserAccount",
     "UserRecord",
+    "all_holds",
+    "all_records",
     "blocks",
     "changes_since",
+    "discarded_removals",
     "health",
     "held_removals",
     "history",
+    "known_names",
     "latest_runs",
+    "listed_accounts",
     "options_of",
+    "orphans",
     "preview_everybody",
     "preview_recent",
     "preview_users",
@@ -49,6 +61,7 @@ __all__ = [
     "review_access",
     "run_status",
     "scim_accounts",
+    "unremoved",
     "users_once_named",
 ]
 
@@ -96,6 +109,19 @@ def held_removals(runtime: Runtime) -> list[Hold]:
     return holds.waiting(runtime.store)
 
 
+def all_holds(runtime: Runtime) -> dict[str, Hold]:
+    """By user, with those that were approved or discarded and whose values may remain."""
+    return holds.read_all(runtime.store)
+
+
+def discarded_removals(runtime: Runtime) -> list[Hold]:
+    return [hold for hold in all_holds(runtime).values() if hold.status == HoldStatus.DISCARDED]
+
+
+def all_records(runtime: Runtime) -> Collection[UserRecord]:
+    return runtime.store.records().values()
+
+
 def record_of(runtime: Runtime, user: str) -> UserRecord | None:
     return runtime.store.records([user]).get(user)
 
@@ -119,8 +145,21 @@ def blocks(runtime: Runtime) -> Blocks:
     return runtime.blocks.read()
 
 
-def scim_accounts(services: Services, user: str, facts: Facts | None) -> list[UserAccount]:
+def scim_accounts(
+    services: Services,
+    user: str,
+    facts: Facts | None,
+    former_name: str | None = None,
+    *,
+    ask_waldur: bool = True,
+) -> list[UserAccount]:
     """The user's accounts as a worker would find them."""
-    names = known_names(record_of(services.runtime, user))
-    lookups = DirectLookups(services, services.runtime.blocks.read(), writing=False)
+    names = known_names(record_of(services.runtime, user), former_name)
+    kind = DirectLookups if ask_waldur else LookupsWithoutWaldur
+    lookups = kind(services, services.runtime.blocks.read(), writing=False)
     return accounts_of(services, user, facts, names, lookups)
+
+
+def listed_accounts(services: Services) -> Listing:
+    """As many as are worth listing for the sake of one user."""
+    return list_accounts(services.scim, max_users=MOST_ACCOUNTS_LISTED)

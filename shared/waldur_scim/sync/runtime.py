@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from waldur_scim.errors import NotConfigured
 from waldur_scim.http import Network
@@ -44,6 +45,7 @@ class Runtime:
     dispatcher: Dispatcher
     #: False where the store ends with this process.
     remembers = True
+    state_file: Path | None = None
     blocks: BlockList = NoBlockList()
 
     def __init__(

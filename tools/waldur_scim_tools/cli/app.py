@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from waldur_scim_tools.cli import (
+    block,
     config,
     demo,
     doctor,
@@ -22,8 +23,10 @@ from waldur_scim_tools.cli import (
 app = typer.Typer(
     help="Keeps SSH entitlements in a SCIM service in step with Waldur.\n\n"
     "Settings come from the environment or, with COMMAND --stack NAME, from a deployed stack. "
-    "Only doctor, explain, plan, sync and demo work without one.",
-    epilog="Exit codes: 0 done, 1 something failed, 2 usage or settings, 3 removals held.",
+    "Without one, what was done is remembered in a state file, which `doctor` names. "
+    "Only config, redrive and webhook need a stack.",
+    epilog="Exit codes: 0 done, 1 something failed, 2 usage or settings, 3 removals held, "
+    "130 interrupted.",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -35,6 +38,7 @@ app = typer.Typer(
 for command in (
     *(doctor.doctor, explain.explain, plan.plan, sync.sync, status.status, history.history),
     *(held.held, recovery.approve, recovery.discard, recovery.redrive, recovery.resume),
+    *(block.block, block.unblock),
     demo.demo,
 ):
     app.command()(command)

@@ -1,7 +1,9 @@
 """What every command shares: its options, where it acts, and how it ends."""
 
 import functools
+import getpass
 import os
+import shlex
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from enum import IntEnum
@@ -13,15 +15,16 @@ from pynamodb.exceptions import PynamoDBException
 
 from waldur_scim.aws.clients import client
 from waldur_scim.aws.runtime import stack_runtime
-from waldur_scim.errors import NotConfigured, NotFound, SettingError, SyncError
+from waldur_scim.errors import NotConfigured, SettingError, SyncError
 from waldur_scim.sync import queries
 from waldur_scim.sync.local import local_runtime
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.services import Services
-from waldur_scim.text import as_uuid
 from waldur_scim_tools.cli import terminal
 from waldur_scim_tools.cli.aws_environment import check_aws_environment, describe_aws_error
+from waldur_scim_tools.cli.interruption import stopping_at_once
 from waldur_scim_tools.cli.terminal import Json
+from waldur_scim_tools.cli.users import SeveralUsers
 from waldur_scim_tools.stack import Stack
 
 
@@ -45,6 +48,7 @@ class Exit(IntEnum):
     FAILED = 1
     USAGE = 2
     HELD = 3
+    INTERRUPTED = 130
 
 
 class Context:
@@ -53,6 +57,7 @@ class Context:
         self.watcher = terminal.Watcher()
         self.resources = ExitStack()
         self._as_json = as_json
+        self._if_interrupted: str | None = None
 
     @functools.cached_property
     def stack(self) -> Stack:
@@ -68,6 +73,15 @@ class Context:
         # Alone, because taking a share of the stack's caps would be a write.
         return stack_runtime(self.stack.names, self.watcher, alone=True)
 
+    def require_state(self) -> Runtime:
+        """The runtime, for a command that means nothing unless something is remembered."""
+        if self.runtime.remembers:
+            return self.runtime
+        raise SettingError(
+            "there is no state to use: give --stack NAME, or set WALDUR_API_URL and SCIM_API_URL "
+            "as for `sync`, or name a writable state file in WALDUR_SCIM_STATE"
+        )
+
     @contextmanager
     def reading(self) -> Iterator[Services]:
         """Works with the master switch off."""
@@ -76,7 +90,40 @@ class Context:
 
     @property
     def person(self) -> str:
-        return str(client("sts").get_caller_identity()["Arn"])
+        if self.stack_name:
+            return str(client("sts").get_caller_identity()["Arn"])
+        try:
+            login = getpass.getuser()
+        except (KeyError, OSError):
+            login = f"uid {os.getuid()}"
+        sudoer = os.environ.get("SUDO_USER")
+        return f"{sudoer} (as {login})" if sudoer and sudoer != login else login
+
+    def command_line(self, *arguments: str) -> str:
+        """A command that acts where this one does, fit to be pasted into a shell."""
+        stack = ("--stack", self.stack_name) if self.stack_name else ()
+        return shlex.join(("waldur-scim", *arguments, *stack))
+
+    def if_interrupted(self, message: str) -> None:
+        """From here on Ctrl-C ends the process at once, with this message and the changes seen."""
+        if self._if_interrupted is None:
+            self.resources.enter_context(stopping_at_once(self.report_interruption))
+        self._if_interrupted = message
+
+    def report_interruption(self) -> None:
+        self.watcher.stop()
+        changed = [result for result in self.watcher.seen if result.added or result.removed]
+        message = f"interrupted. {self._if_interrupted or ''}".strip()
+        if self._as_json:
+            terminal.print_json({"error": message, "changed": [r.as_json() for r in changed]})
+        elif changed:
+            terminal.line()
+            terminal.line(f"Changed so far: {terminal.count(len(changed), 'user')}")
+            for result in changed:
+                terminal.line(
+                    f"  {result.username}: {len(result.added)} added, {len(result.removed)} removed"
+                )
+        terminal.complain(message)
 
     def finish(self, data: Json, show: Callable[[Json], None], code: Exit = Exit.DONE) -> None:
         self.watcher.stop()
@@ -97,6 +144,18 @@ def command(stack_name: str | None, as_json: bool) -> Iterator[Context]:
     context = Context(stack_name, as_json)
     try:
         yield context
+    except KeyboardInterrupt:
+        context.report_interruption()
+        raise typer.Exit(Exit.INTERRUPTED) from None
+    except SeveralUsers as error:
+        context.watcher.stop()
+        terminal.complain(str(error))
+        if as_json:
+            terminal.print_json({"error": str(error), "matches": error.matches})
+        else:
+            for match in error.matches:
+                terminal.line(f"  {match['user']}  {match['username']}  ({match['matched_by']})")
+        raise typer.Exit(Exit.USAGE) from None
     except (SyncError, aws.BotoCoreError, aws.ClientError, PynamoDBException) as error:
         context.watcher.stop()
         message = str(error) if isinstance(error, SyncError) else describe_aws_error(error)
@@ -110,18 +169,3 @@ def command(stack_name: str | None, as_json: bool) -> Iterator[Context]:
     finally:
         context.watcher.stop()
         context.resources.close()
-
-
-def find_user(services: Services, name_or_uuid: str) -> str | None:
-    """The UUID of a user whom Waldur or our records know. A username may look like a UUID."""
-    uuid = as_uuid(name_or_uuid)
-    if uuid and (services.waldur.user(uuid) or queries.record_of(services.runtime, uuid)):
-        return uuid
-    return services.waldur.uuid_of(name_or_uuid.strip())
-
-
-def require_user(services: Services, name_or_uuid: str) -> str:
-    uuid = find_user(services, name_or_uuid)
-    if uuid is None:
-        raise NotFound(f"Waldur has no user '{name_or_uuid}'; usernames are case-sensitive")
-    return uuid

@@ -36,12 +36,13 @@ def doctor(stack: MaybeStack = None, write_test: WriteTest = None, as_json: AsJs
                 waldur_works = not _any_failed([c for c in found if c.name in _WALDUR_ACCESS])
                 found += _guarded("SCIM", check_scim(session, waldur_works))
                 if write_test is not None:
-                    found += _guarded("write test", check_writing(session.scim, write_test))
+                    found += _guarded("write test", check_writing(session, write_test))
                 if stack and waldur_works:
                     found += _guarded("webhook", check_webhook(context, session))
         if stack:
             found += check_deployment(context.stack, configured=not misconfigured)
-            found += check_state(context, enabled)
+        if stack or not misconfigured:
+            found += _guarded("state", check_state(context, enabled))
         code = Exit.USAGE if misconfigured else Exit.FAILED if _any_failed(found) else Exit.DONE
         context.finish({"checks": [check._asdict() for check in found]}, _show, code)
 

@@ -7,57 +7,68 @@ import typer
 from waldur_scim.clock import iso_time
 from waldur_scim.entitlements.facts import Facts, Role
 from waldur_scim.entitlements.rules import Assessment, Condition, Rules, Verdict, assess
-from waldur_scim.errors import NotFound, ScimError, SyncError
-from waldur_scim.settings import SWITCH
+from waldur_scim.errors import WaldurError
 from waldur_scim.sync import queries
 from waldur_scim.sync.queries import UserAccount
-from waldur_scim.sync.results import ORPHAN_PREFIX
 from waldur_scim.sync.services import Services
-from waldur_scim.waldur.direct import DirectReader
-from waldur_scim_tools.cli.context import AsJson, Exit, MaybeStack, command, find_user
-from waldur_scim_tools.cli.terminal import Json, count, line, prose
+from waldur_scim.text import as_uuid
+from waldur_scim_tools.cli import report
+from waldur_scim_tools.cli.context import AsJson, Exit, MaybeStack, command
+from waldur_scim_tools.cli.standing import Standing, examine
+from waldur_scim_tools.cli.terminal import Json, line, prose
+from waldur_scim_tools.cli.users import USER_HELP, User, find_user
+from waldur_scim_tools.cli.verdict import judge
 
 _OFFERING_LINKS = (Condition.RESOURCE, Condition.OFFERING_USER, Condition.HOST)
+_EXPECTED = {True: "yes", False: "no", None: "unknown"}
 
 
 def explain(
-    name: Annotated[str, typer.Argument(metavar="USER", help="A username or UUID.")],
+    name: Annotated[str, typer.Argument(metavar="USER", help=USER_HELP)],
     stack: MaybeStack = None,
     as_json: AsJson = False,
 ) -> None:
     """Show why a user can or cannot log in. Writes nothing."""
     with command(stack, as_json) as context, context.reading() as services:
-        uuid = find_user(services, name)
-        reader = DirectReader(services.waldur, services.rules, thorough=True)
-        facts = reader.read([uuid])[uuid] if uuid else None
-        if isinstance(facts, SyncError):
-            raise facts
-        # A name that Waldur does not know may still be a leaver's, with access.
-        user = uuid or ORPHAN_PREFIX + name.strip()
-        record = queries.record_of(services.runtime, user)
-        targets, error = [], None
-        try:
-            targets = queries.scim_accounts(services, user, facts)
-        except ScimError as failure:
-            error = str(failure)
-        if not (uuid or error or targets[0].account):
-            raise NotFound(f"neither Waldur nor the SCIM service has a user '{name}'")
-
-        now = services.runtime.clock.now()
+        context.if_interrupted("Nothing was changed.")
+        user = find_user(services, name)
+        standing = examine(services, user)
+        facts, now = standing.facts, services.runtime.clock.now()
         assessment = assess(facts, services.rules, now) if facts else None
+        record = queries.record_of(services.runtime, user.key)
+        error, verdict = standing.scim_error or standing.waldur_error, judge(context, standing)
         data: Json = {
-            "user_uuid": uuid,
-            "username": facts.user.username
-            if facts
-            else min((t.name for t in targets), default=name),
+            "user_uuid": as_uuid(user.key),
+            "username": standing.name,
+            "matched_by": user.matched_by,
             **_chain(facts, assessment, services.rules, now),
-            "accounts": [_account(target) for target in targets],
-            "warnings": list(assessment.warnings) if assessment else [],
+            "accounts": _accounts(standing),
+            "block": standing.block and report.block_entry(standing.block),
+            "warnings": [*(assessment.warnings if assessment else ()), *_namesakes(services, user)],
             "last_error": record.error if record else None,
-            "error": error,
+            "error": error and str(error),
+            "state": str(verdict.state),
+            "verdict": verdict.text,
+            "remedy": verdict.remedy,
         }
-        data["verdict"] = _verdict(services, user, assessment, targets, error)
+        if standing.waldur_error:
+            data["chain"] = [_link(Condition.USER, None, "Waldur could not be read")]
         context.finish(data, _show, Exit.FAILED if error else Exit.DONE)
+
+
+def _namesakes(services: Services, user: User) -> list[str]:
+    """An exact username decides, but the operator may have copied a login from sshd's log."""
+    if user.matched_by != "username" or user.waldur_error:
+        return []
+    try:
+        others = services.waldur.users_with_login(user.name)
+    except WaldurError as error:
+        return [f"whether {user.name} is also somebody's login is not known: {error}"]
+    return [
+        f"{user.name} is also the login of another user, {name} ({uuid})"
+        for uuid, name in others
+        if uuid != user.key
+    ]
 
 
 def _link(condition: Condition, holds: bool | None, actual: str) -> Json:
@@ -120,57 +131,43 @@ def _offering(verdict: Verdict, facts: Facts, rules: Rules) -> Json:
     return {"name": offering.name, "uuid": offering.uuid, "chain": chain, "reason": verdict.reason}
 
 
-def _account(target: UserAccount) -> Json:
+def _accounts(standing: Standing) -> list[Json]:
+    # A blocked user is to hold nothing, whatever Waldur would say.
+    known = bool(standing.block or not standing.waldur_error)
+    strays = [
+        {
+            "username": name,
+            "found": True,
+            "active": None,
+            "entitlements": [
+                {"value": value, "expected": False, "held": True, "ours": True} for value in values
+            ],
+        }
+        for name, values in standing.strays.items()
+    ]
+    return [_account(target, expectation_known=known) for target in standing.accounts] + strays
+
+
+def _account(target: UserAccount, *, expectation_known: bool) -> Json:
     expected = target.goal.assessment.expected
     held = target.account.entitlements if target.account else ()
+    tangled = target.goal.tangled(held)
     return {
         "username": target.name,
         "found": target.account is not None,
+        "active": target.account and target.account.active,
         "entitlements": [
-            {"value": v, "expected": v in expected, "held": v in held, "ours": target.goal.owns(v)}
-            for v in sorted({*expected, *held})
+            {
+                "value": value,
+                "expected": value in expected if expectation_known else None,
+                "held": value in held,
+                # What is spared belongs to the user who has the name today.
+                "ours": (target.goal.owns(value) or value in tangled)
+                and value not in target.goal.spared,
+            }
+            for value in sorted({*expected, *held})
         ],
     }
-
-
-def _verdict(
-    services: Services,
-    user: str,
-    assessment: Assessment | None,
-    targets: list[UserAccount],
-    error: str | None,
-) -> str:
-    if error:
-        return f"The SCIM service could not be read: {error}"
-    expected = assessment.expected if assessment else {}
-    if expected and targets and targets[0].account is None:
-        return (
-            f"Waldur gives access, but the SCIM service has no user named {targets[0].name}. "
-            "Create it there; a later run then grants the values."
-        )
-    cause = "Waldur has no such user, and its usernames are case-sensitive"
-    if assessment:
-        reasons = [verdict.reason for verdict in assessment.verdicts if verdict.failed]
-        cause = assessment.reason or "; ".join(reasons) or "the user's projects have no resources"
-    missing = sum(len(target.plan().add) for target in targets)
-    stale = sum(len(target.plan().remove) for target in targets)
-    if not (missing or stale):
-        return "The user has access, as Waldur says." if expected else f"No access: {cause}."
-    state = f"{count(missing, 'value')} missing, {stale} to remove"
-    if not expected:
-        state = f"the user still has {count(stale, 'value')} and should have none ({cause})"
-    return f"Out of step: {state}. {_way_out(services, user, targets[0].name)}"
-
-
-def _way_out(services: Services, user: str, username: str) -> str:
-    hold = next((h for h in queries.held_removals(services.runtime) if h.user == user), None)
-    if hold:
-        return f"The removal waits for the approval of run {hold.run}; see `waldur-scim held`."
-    if not services.settings.enabled:
-        return f"Nothing is written while {SWITCH} is off."
-    if user.startswith(ORPHAN_PREFIX):
-        return "`sync --all` removes what we granted; add --remove-orphans for the rest."
-    return f"`sync --user {username}` puts it right."
 
 
 def _show_chain(chain: list[Json]) -> None:
@@ -181,7 +178,9 @@ def _show_chain(chain: list[Json]) -> None:
 
 
 def _show(data: Json) -> None:
-    line((data["username"], "bold"), (f"  {data['user_uuid'] or ''}".rstrip(), "dim"))
+    report.show_heading(data)
+    if data["block"]:
+        prose((f"  {'FAIL':<6}{'block':<15}", "bold red"), report.describe_block(data["block"]))
     _show_chain(data["chain"])
     for offering in data["offerings"]:
         line("Offering ", (offering["name"], "bold"))
@@ -190,13 +189,17 @@ def _show(data: Json) -> None:
         line("SCIM user ", (account["username"], "bold"))
         if not account["found"]:
             line(("  FAIL  not found", "bold red"))
+        if account["active"] is False:
+            line(("  FAIL  the account is inactive", "bold red"))
         if account["entitlements"]:
             line(("  expected  held  entitlement", "dim"))
         elif account["found"]:
             line(("  nothing expected, nothing held", "dim"))
         for entry in account["entitlements"]:
-            expected = "yes" if entry["expected"] else "no" if entry["ours"] else "not ours"
-            style = "dim" if not entry["ours"] else "red" * (entry["expected"] != entry["held"])
+            expected = _EXPECTED[entry["expected"]] if entry["ours"] else "not ours"
+            style = (
+                "dim" if not entry["ours"] else "red" * (entry["expected"] is (not entry["held"]))
+            )
             held = "yes" if entry["held"] else "no"
             line((f"  {expected:<10}{held:<6}{entry['value']}", style))
     line()
@@ -205,3 +208,4 @@ def _show(data: Json) -> None:
     if data["last_error"]:
         prose(("Last sync failed: ", "red"), data["last_error"])
     prose("", (data["verdict"], "bold"))
+    report.show_remedy(data["remedy"])

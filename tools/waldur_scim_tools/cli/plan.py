@@ -4,7 +4,7 @@ from waldur_scim.sync import queries
 from waldur_scim.sync.results import Outcome
 from waldur_scim.sync.services import Services
 from waldur_scim_tools.cli import report, selection
-from waldur_scim_tools.cli.context import AsJson, MaybeStack, command, require_user
+from waldur_scim_tools.cli.context import AsJson, MaybeStack, command
 from waldur_scim_tools.cli.terminal import Json, count, line, prose
 
 
@@ -19,6 +19,7 @@ def plan(
     """Show what a sync would change, and why. Writes nothing."""
     selection.check(everybody, recent, users, remove_orphans)
     with command(stack, as_json) as context, context.reading() as services:
+        context.if_interrupted("Nothing was changed.")
         survey, held = _preview(services, recent, users, remove_orphans)
         entries = report.in_order(
             report.user_entry(
@@ -39,20 +40,24 @@ def plan(
             "warnings": survey.warnings,
         }
         state = "completed" if survey.complete else "failed"
-        context.finish(data, _show, report.exit_code(data["counts"], state))
+        removing = remove_orphans or services.settings.remove_orphans
+        code = report.exit_code(data["counts"], state)
+        context.finish(data, lambda data: _show(data, removing), code)
 
 
 def _preview(
     services: Services, recent: bool, users: list[str] | None, orphans: bool
 ) -> queries.Preview:
     if users:
-        return queries.preview_users(services, {require_user(services, user) for user in users})
+        chosen = selection.chosen_users(services, users, orphans)
+        former = {user.key: user.former_name for user in chosen if user.former_name}
+        return queries.preview_users(services, [user.key for user in chosen], former)
     if recent:
         return queries.preview_recent(services)
     return queries.preview_everybody(services, remove_orphans=orphans)
 
 
-def _show(data: Json) -> None:
+def _show(data: Json, removing_orphans: bool) -> None:
     report.show_users(data["users"])
     if data["users"]:
         line()
@@ -61,7 +66,7 @@ def _show(data: Json) -> None:
     prose(
         ("Users: ", "bold"), report.totals(data["counts"], granted="gaining", revoked="losing"), "."
     )
-    report.show_notes(data)
+    report.show_notes(data, removing_orphans=removing_orphans)
     if held := data["counts"][Outcome.HELD]:
         prose(
             ("Brake: ", "yellow"),

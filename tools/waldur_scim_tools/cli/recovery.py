@@ -1,4 +1,4 @@
-"""The commands that set a stopped or failed stack going again."""
+"""The commands that set a stopped or failed sync going again."""
 
 import sys
 from typing import Annotated
@@ -12,26 +12,32 @@ from waldur_scim.sync import operations
 from waldur_scim.sync.queue.dispatcher import send_jobs
 from waldur_scim.text import excerpt, printable
 from waldur_scim_tools.cli import report
-from waldur_scim_tools.cli.context import AsJson, Context, StackName, command
-from waldur_scim_tools.cli.status import follow
+from waldur_scim_tools.cli.context import AsJson, Context, MaybeStack, StackName, command
+from waldur_scim_tools.cli.following import STOPPED_HERE, follow, how_to_stop
+from waldur_scim_tools.cli.leftovers import warn_of_leftovers
 from waldur_scim_tools.cli.terminal import Json, count, line, prose
 
 RunId = Annotated[str, typer.Argument(metavar="RUN", help="The run that `held` names.")]
 
 
-def approve(run: RunId, stack: StackName, as_json: AsJson = False) -> None:
+def approve(run: RunId, stack: MaybeStack = None, as_json: AsJson = False) -> None:
     """Make a run's held removals, if Waldur still calls for them."""
     with command(stack, as_json) as context:
-        approval = operations.approve(context.runtime, run.strip(), context.person)
+        runtime = context.require_state()
+        in_stack = f"The approval may have reached the stack. {how_to_stop(context)}"
+        here = f"{STOPPED_HERE} `waldur-scim sync --recent` makes the rest."
+        context.if_interrupted(in_stack if stack else here)
+        approval = operations.approve(runtime, run.strip(), context.person)
         _update_held_alarm(context)
         data = follow(context, approval)
+        warn_of_leftovers(context, holds=True, orphans=False)
         context.finish(data, report.show_run, report.exit_code(data["counts"], data["state"]))
 
 
-def discard(run: RunId, stack: StackName, as_json: AsJson = False) -> None:
+def discard(run: RunId, stack: MaybeStack = None, as_json: AsJson = False) -> None:
     """Drop a run's held removals without making them."""
     with command(stack, as_json) as context:
-        dropped = operations.discard(context.runtime, run.strip(), context.person)
+        dropped = operations.discard(context.require_state(), run.strip(), context.person)
         _update_held_alarm(context)
         context.say(
             f"Discarded the removals of {count(dropped, 'user')}. "
@@ -42,6 +48,8 @@ def discard(run: RunId, stack: StackName, as_json: AsJson = False) -> None:
 
 def _update_held_alarm(context: Context) -> None:
     """Only a function's log becomes a metric. The decision stands whether or not this works."""
+    if not context.stack_name:
+        return
     try:
         context.stack.ask_reconciler("report_held")
     except (SyncError, BotoCoreError, ClientError) as error:
@@ -74,10 +82,10 @@ def redrive(
         context.finish({"queued": taken, "malformed": malformed}, show)
 
 
-def resume(stack: StackName, as_json: AsJson = False) -> None:
+def resume(stack: MaybeStack = None, as_json: AsJson = False) -> None:
     """Allow writing again after the SCIM service destroyed values."""
     with command(stack, as_json) as context:
-        cause = operations.resume(context.runtime)
+        cause = operations.resume(context.require_state())
         context.say(
             "Writing is allowed again." if cause else "Writing was not halted.", cause=cause
         )

@@ -4,8 +4,10 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from itertools import groupby
 
+from waldur_scim.clock import iso_time
 from waldur_scim.errors import SyncError
-from waldur_scim.sync.results import Outcome, is_orphan
+from waldur_scim.sync.queries import Block
+from waldur_scim.sync.results import ORPHAN_PREFIX, Outcome, Result, is_orphan
 from waldur_scim_tools.cli.context import Exit
 from waldur_scim_tools.cli.terminal import Json, count, line, prose
 
@@ -20,12 +22,45 @@ def user_entry(
 ) -> Json:
     return {
         "user_uuid": None if is_orphan(user) else user,
-        "username": username,
+        "username": username or (user.removeprefix(ORPHAN_PREFIX) if is_orphan(user) else ""),
         "outcome": str(outcome),
         "add": dict(add),
         "remove": dict(remove),
         "error": str(error) if error else None,
     }
+
+
+def result_entry(result: Result) -> Json:
+    return user_entry(
+        result.user, result.username, result.outcome, result.added, result.removed, result.error
+    )
+
+
+def block_entry(block: Block) -> Json:
+    return {
+        "user_uuid": None if is_orphan(block.user) else block.user,
+        "username": block.username,
+        "reason": block.reason,
+        "blocked_by": block.by,
+        "blocked_at": iso_time(block.at),
+    }
+
+
+def describe_block(entry: Json) -> str:
+    return f"by {entry['blocked_by']} at {entry['blocked_at']}: {entry['reason']}"
+
+
+def show_heading(user: Json) -> None:
+    how = "" if user["matched_by"] in ("username", "UUID") else f"found by {user['matched_by']}"
+    details = "".join(f"  {detail}" for detail in (user["user_uuid"], how) if detail)
+    line((user["username"], "bold"), (details, "dim"))
+
+
+def show_remedy(commands: Iterable[str]) -> None:
+    for number, command in enumerate(commands):
+        if number == 0:
+            line("To put it right:")
+        line(f"  {command}")
 
 
 def counts_of(entries: Iterable[Json]) -> dict[str, int]:
@@ -53,7 +88,7 @@ def show_users(entries: Iterable[Json]) -> None:
         line((entry["username"] or entry["user_uuid"], "bold"), held)
         show_diff(entry["add"], entry["remove"])
         if entry["outcome"] == Outcome.NOT_FOUND:
-            prose(("  ? ", "yellow"), "the SCIM service has no user with this name")
+            prose(("  ? ", "yellow"), "the SCIM service has no user with this name to check")
         if entry["error"]:
             prose(("  ! ", "red"), entry["error"])
 
@@ -63,15 +98,16 @@ def totals(counts: Mapping[str, int], **words: str) -> str:
     return ", ".join(shown) or "no user needed a look"
 
 
-def show_notes(data: Json) -> None:
+def show_notes(data: Json, *, removing_orphans: bool = False) -> None:
     for warning in data["warnings"]:
         prose(("Warning: ", "yellow"), warning)
     if data["orphans"]:
         names = ", ".join(data["orphan_names"][:10]) + (", ..." if data["orphans"] > 10 else "")
+        way_out = "They keep that access until `sync --all --remove-orphans`."
         prose(
             ("Orphans: ", "yellow"),
             f"values in our namespace on {count(data['orphans'], 'SCIM user')} unknown to Waldur "
-            f"({names}). `sync --all --remove-orphans` removes them.",
+            f"({names}). {'They are counted above.' if removing_orphans else way_out}",
         )
 
 

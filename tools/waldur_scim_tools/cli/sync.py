@@ -4,16 +4,15 @@ from typing import Annotated
 
 import typer
 
-from waldur_scim.errors import InputError, NotConfigured
+from waldur_scim.errors import InputError
 from waldur_scim.sync import operations, queries
-from waldur_scim.sync.local import finish_run
 from waldur_scim.sync.results import Outcome
-from waldur_scim_tools.cli import report, selection
-from waldur_scim_tools.cli.context import AsJson, Context, Exit, MaybeStack, command, require_user
-from waldur_scim_tools.cli.status import follow
+from waldur_scim_tools.cli import one_user, report, selection
+from waldur_scim_tools.cli.context import AsJson, Context, Exit, MaybeStack, command
+from waldur_scim_tools.cli.following import STOPPED_HERE, follow, how_to_stop
+from waldur_scim_tools.cli.leftovers import warn_of_leftovers
+from waldur_scim_tools.cli.one_user import TRIGGER
 from waldur_scim_tools.cli.terminal import Json, count, line, prose
-
-_TRIGGER = "command line"
 
 
 def sync(
@@ -30,65 +29,60 @@ def sync(
     """Make the SCIM service match Waldur, and verify it."""
     selection.check(everybody, recent, users, remove_orphans)
     with command(stack, as_json) as context:
-        context.runtime.settings(writing=True)
+        context.if_interrupted("Nothing was changed.")
+        removing = context.runtime.settings(writing=True).remove_orphans or remove_orphans
         options = {"allow_mass_removal": allow_mass_removal, "remove_orphans": remove_orphans}
         if users:
-            data = _sync_users(context, users)
-        elif stack:
-            data = _run_in_stack(context, recent, options)
+            data = _sync_users(context, users, remove_orphans)
         else:
-            run = operations.sync_recent if recent else operations.sync_everybody
-            run_id = run(context.runtime, _TRIGGER, **options)
-            data = {**finish_run(context.runtime, run_id), "users": _local_entries(context)}
-        context.finish(data, lambda data: _show(data, stack), _exit_code(context, data))
+            data = _run(context, recent, options)
+            warn_of_leftovers(
+                context, holds=not data["counts"][Outcome.HELD], orphans=data["kind"] != "full"
+            )
+        remembers = context.runtime.remembers
+        context.finish(
+            data, lambda data: _show(data, remembers, removing), _exit_code(context, data)
+        )
 
 
-def _sync_users(context: Context, names: list[str]) -> Json:
+def _sync_users(context: Context, names: list[str], remove_orphans: bool) -> Json:
     with context.reading() as services:
-        users = list(dict.fromkeys(require_user(services, name) for name in names))
-    if context.stack_name:
-        entries = [_sync_user_in_stack(context, user) for user in users]
-    else:
-        operations.sync_users(context.runtime, users, _TRIGGER)
-        entries = _local_entries(context)
+        users = selection.chosen_users(services, names, remove_orphans)
+    in_stack = "The stack finishes the user that it was given, and starts no other."
+    context.if_interrupted(in_stack if context.stack_name else STOPPED_HERE)
+    entries = list(map(report.result_entry, one_user.sync_users(context, users)))
+    if not context.stack_name:
+        entries = report.in_order(entries)
     return {"users": entries, "counts": report.counts_of(entries)}
 
 
-def _sync_user_in_stack(context: Context, user: str) -> Json:
-    result = context.stack.invoke("sync-user", {"user_uuid": user})
-    if result["outcome"] == "skipped":
-        raise NotConfigured(result["reason"])
-    # The function names the values; the audit trail has their reasons.
-    history = queries.history(context.runtime, [user])
-    gained = {value: why for change in history for value, why in change.added.items()}
-    lost = {value: why for change in history for value, why in change.removed.items()}
-    add = {value: gained.get(value, "") for value in result["added"]}
-    remove = {value: lost.get(value, "") for value in result["removed"]}
-    return report.user_entry(
-        user, result["username"], result["outcome"], add, remove, result["error"]
-    )
-
-
-def _run_in_stack(context: Context, recent: bool, options: dict[str, bool]) -> Json:
-    trigger = f"requested by {context.person}"
-    if recent:
-        request = {"command_line": {"trigger": trigger, "options": options}}
-        run_id = context.stack.invoke("reconcile", request)["id"]
+def _run(context: Context, recent: bool, options: dict[str, bool]) -> Json:
+    if context.stack_name:
+        run_id = _start_in_stack(context, recent, options)
     else:
-        run_id = operations.request_full_run(context.runtime, trigger, **options)
+        context.if_interrupted(STOPPED_HERE)
+        start = operations.sync_recent if recent else operations.sync_everybody
+        run_id = start(context.runtime, TRIGGER, **options)
     has = queries.options_of(context.runtime, run_id)
     for option, wanted in options.items():
         if wanted and option not in has:
             flag = "--" + option.replace("_", "-")
             raise InputError(f"run {run_id} is under way without {flag}; try again after it")
-    return follow(context, run_id)
+    run = follow(context, run_id)
+    return run if context.stack_name else {**run, "users": _local_entries(context)}
+
+
+def _start_in_stack(context: Context, recent: bool, options: dict[str, bool]) -> str:
+    trigger = f"requested by {context.person}"
+    context.if_interrupted(f"The run may have begun in the stack. {how_to_stop(context)}")
+    if recent:
+        request = {"command_line": {"trigger": trigger, "options": options}}
+        return str(context.stack.invoke("reconcile", request)["id"])
+    return operations.request_full_run(context.runtime, trigger, **options)
 
 
 def _local_entries(context: Context) -> list[Json]:
-    entries = {
-        r.user: report.user_entry(r.user, r.username, r.outcome, r.added, r.removed, r.error)
-        for r in context.watcher.seen
-    }
+    entries = {result.user: report.result_entry(result) for result in context.watcher.seen}
     for hold in queries.held_removals(context.runtime):
         held = report.user_entry(hold.user, hold.username, Outcome.HELD, {}, {})
         entries.setdefault(hold.user, held)
@@ -102,7 +96,7 @@ def _exit_code(context: Context, data: Json) -> Exit:
     return report.exit_code(data["counts"], data.get("state", "completed"))
 
 
-def _show(data: Json, stack: str | None) -> None:
+def _show(data: Json, remembers: bool, removing_orphans: bool) -> None:
     if "users" in data:
         shown = [u for u in data["users"] if u["outcome"] != Outcome.HELD or u["add"]]
         report.show_users(shown)
@@ -115,9 +109,12 @@ def _show(data: Json, stack: str | None) -> None:
     else:
         report.show_run(data)
     if "warnings" in data:
-        report.show_notes(data)
+        report.show_notes(data, removing_orphans=removing_orphans)
     if held := data["counts"][Outcome.HELD]:
         way_out = "`plan` lists them; `sync --allow-mass-removal` makes them."
-        if stack:
-            way_out = "`waldur-scim held` lists them, and the run to approve."
+        if remembers:
+            way_out = (
+                "`waldur-scim held` lists them, and the run to approve; "
+                "`sync --allow-mass-removal` makes them unseen."
+            )
         prose(("Brake: ", "yellow"), f"the removals of {count(held, 'user')} are held. {way_out}")

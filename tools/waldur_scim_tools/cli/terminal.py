@@ -141,6 +141,10 @@ class Watcher(Observer):
         self._tasks: dict[str, rich.progress.TaskID] = {}
         self._lock = threading.Lock()
 
+    def warn(self, message: str) -> None:
+        """Not through the log, which a terminal hides."""
+        warn_aside("Warning: ", message)
+
     def results(self, results: Sequence[Result]) -> None:
         self.seen += results
 

@@ -1,6 +1,6 @@
 """The first two steps of a run, with nothing stored and nothing queued."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -19,8 +19,11 @@ class Preview(NamedTuple):
     held: Collection[str] = ()
 
 
-def preview_users(services: Services, users: Collection[str]) -> Preview:
-    return Preview(survey_users(services, users, {}, services.runtime.clock.now(), {}))
+def preview_users(
+    services: Services, users: Collection[str], former_names: Mapping[str, str] | None = None
+) -> Preview:
+    now = services.runtime.clock.now()
+    return Preview(survey_users(services, users, former_names or {}, now, {}))
 
 
 def preview_recent(services: Services) -> Preview:

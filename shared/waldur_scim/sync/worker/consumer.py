@@ -38,6 +38,12 @@ def sync_users(runtime: Runtime, users: Sequence[str], trigger: str) -> list[Res
     return [result for job in jobs for result in do_job(runtime, settings, job, urgent=True)]
 
 
+def sync_once_named(runtime: Runtime, user: str, former_name: str | None, trigger: str) -> Result:
+    """Also clears the user's values from a name that their record does not have."""
+    job = Job([JobEntry(user, former_name=former_name)], trigger)
+    return do_job(runtime, runtime.settings(writing=True), job, urgent=True)[0]
+
+
 def handle_role_changes(
     runtime: Runtime, requests: Sequence[Request], *, removal: bool, last_try: bool
 ) -> list[Result]:

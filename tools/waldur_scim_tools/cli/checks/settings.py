@@ -7,6 +7,8 @@ from waldur_scim.errors import SettingError
 from waldur_scim.settings import SETTINGS, SWITCH
 from waldur_scim_tools.cli.checks.check import FAIL, OK, WARN, Check
 
+_STATES = "SCIM_RESOURCE_STATES"
+
 
 def check_settings(raw: Mapping[str, str], in_stack: bool) -> Iterator[Check]:
     def how_to_set(name: str) -> str:
@@ -28,6 +30,10 @@ def check_settings(raw: Mapping[str, str], in_stack: bool) -> Iterator[Check]:
             fix = f"rename it to {close[0]}" if close else "delete the parameter"
             yield Check("settings", WARN, f"{name} is not a setting and is ignored", fix)
     if not problems:
+        if "Updating" not in SETTINGS[_STATES].parse(raw.get(_STATES)):
+            detail = "a project is locked out from the moment that someone orders a change"
+            fix = f"set {_STATES} to OK,Updating,Erred,Terminating"
+            yield Check("states", WARN, f"{_STATES} lacks Updating, so {detail}", fix)
         if SETTINGS[SWITCH].parse(raw.get(SWITCH)):
             yield Check("switch", OK, "the sync is on")
         else:

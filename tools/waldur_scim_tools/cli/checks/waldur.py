@@ -7,6 +7,7 @@ from waldur_scim.errors import WaldurError
 from waldur_scim.settings import SWITCH
 from waldur_scim.sync.services import Services
 from waldur_scim_tools.cli.checks.check import FAIL, OK, SKIP, WARN, Check
+from waldur_scim_tools.cli.checks.logins import check_logins
 from waldur_scim_tools.cli.checks.waldur_requests import check_requests
 
 
@@ -32,6 +33,7 @@ def check_waldur(session: Services) -> Iterator[Check]:
     yield from _offerings(session, catalogue.values())
     yield from check_requests(client, session.rules, catalogue)
     yield _built_in_sync(session)
+    yield from check_logins(session, catalogue)
 
 
 def _token_lifetime(session: Services) -> Iterator[Check]:

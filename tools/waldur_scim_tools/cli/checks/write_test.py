@@ -1,14 +1,21 @@
 """`doctor --write-test`: whether the SCIM service really adds and removes."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
-from waldur_scim.scim.service import ScimService
+from waldur_scim.errors import NotFound
 from waldur_scim.scim.trial import try_writing
+from waldur_scim.sync.services import Services
 from waldur_scim_tools.cli.checks.check import FAIL, OK, Check
+from waldur_scim_tools.cli.users import find_user
 
 
-def check_writing(scim: ScimService, name: str) -> Iterator[Check]:
+def check_writing(services: Services, name: str) -> Iterator[Check]:
+    scim = services.scim
     account = scim.find(name.strip())
+    if account is None:
+        with suppress(NotFound):
+            account = scim.find(find_user(services, name).name)
     if account is None:
         detail = f"the SCIM service has no user '{name}'"
         yield Check("write test", FAIL, detail, "give the username of an account to test on")

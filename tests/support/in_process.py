@@ -1,0 +1,33 @@
+"""Runs `waldur-scim` in this process, which saves a second of imports for each command."""
+
+import json
+import logging
+import shlex
+
+from typer.testing import CliRunner
+
+from waldur_scim_tools.cli.app import app
+
+
+def run(*arguments, code=0, **environment):
+    logger = logging.getLogger("waldur_scim")
+    handlers = logger.handlers
+    try:
+        done = CliRunner().invoke(app, arguments, env=environment, catch_exceptions=False)
+    finally:
+        logger.handlers = handlers
+    assert done.exit_code == code, done.output
+    return done
+
+
+def data(*arguments, **options):
+    return json.loads(run(*arguments, "--json", **options).stdout)
+
+
+def follow_remedy(answer, runner=run):
+    """Runs the commands that an answer gives, as a shell would."""
+    assert answer["remedy"]
+    for command in answer["remedy"]:
+        words = shlex.split(command)
+        start = words.index("waldur-scim")
+        runner(*words[start + 1 :], **dict(word.split("=") for word in words[:start]))
