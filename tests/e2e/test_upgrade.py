@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.support import in_process
 from tests.support.command import data
 from tests.support.harness import nonzero
 from tests.support.local_stack import QUICK, eventually
@@ -75,6 +76,11 @@ def test_redeploying_over_the_first_release_keeps_everything(emulator_log, centr
     stack, world = Stack(NAME), centre.world
     for name, value in {**centre.settings(), "SCIM_BRAKE_USERS": "1"}.items():
         stack.put_setting(SETTINGS[name], value)
+
+    # It would pass over a block, so none is stored.
+    for words in ("block admin --reason stolen", "sync --user scim:mia --remove-orphans"):
+        assert "upgrades it" in in_process.run(*words.split(), "--stack", NAME, code=1).stderr
+    assert in_process.data("status", "--stack", NAME)["blocks"] == []
 
     # The first release grants, keeps a former name, holds, queues and halts.
     with centre.hours_ago(48):

@@ -1,10 +1,14 @@
 """Each verdict follows from what the SCIM service holds, and each remedy works."""
 
+import os
+
 import pytest
 
-from tests.support.harness import patches
+from tests.support.harness import Harness, patches
 from tests.support.in_process import data, follow_remedy, run
 from waldur_scim.clock import Clock
+from waldur_scim.sync import operations
+from waldur_scim.sync.local import local_runtime
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh
 from waldur_scim_tools.sandbox.server import json_response
 
@@ -93,6 +97,24 @@ def test_a_renamed_leaver_keeps_a_login_under_the_old_name(centre, remembered):
     follow_remedy(answer)
     assert centre.scim.entitlements("ada") == []
     assert data("explain", "lovelace")["state"] == "no_access"
+
+
+def test_a_value_that_comes_back_under_a_name_that_was_cleared(centre, ada):
+    centre.scim.add_user("lovelace")
+    centre.world.rename_user(ada, "lovelace")
+    run("sync", "--user", "lovelace")
+    centre.scim.set_entitlements("ada", [ssh("ada")])
+    follow_remedy(data("explain", "ada"))
+    assert centre.scim.entitlements("ada") == []
+    assert data("explain", "ada")["state"] == "has_access"
+
+
+def test_joining_a_run_that_lacks_the_flag_is_no_success(centre):
+    with local_runtime(os.environ, remember=True) as other:
+        other.dispatcher = Harness()
+        operations.request_full_run(other, "cron")
+        refused = run("sync", "--all", "--allow-mass-removal", code=1)
+    assert "without --allow-mass-removal" in refused.stderr
 
 
 def test_an_inactive_account_and_a_missing_one_have_no_access(centre, ada):

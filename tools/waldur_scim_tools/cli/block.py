@@ -29,7 +29,7 @@ def block(
     stack: MaybeStack = None,
     as_json: AsJson = False,
 ) -> None:
-    """Take a user's access away at once, and keep it off until `unblock`."""
+    """Take a user's access away at once, until `unblock`."""
     with command(stack, as_json) as context:
         runtime = context.require_state()
         context.if_interrupted("Nobody was blocked.")
@@ -73,7 +73,7 @@ def _whom_to_block(services: Services, text: str) -> User:
         return find_only_user(services, text)
     except NotFound as error:
         raise NotFound(
-            f"{error}. Nobody was blocked; {ORPHAN_PREFIX}NAME blocks a name unseen"
+            f"{error}. Nobody was blocked; to block a name all the same, give {ORPHAN_PREFIX}NAME"
         ) from None
 
 
@@ -97,7 +97,7 @@ def _warnings(standing: Standing) -> list[str]:
         how = "by name, until a run learns whose it is" if is_orphan(standing.user.key) else ""
         warnings.append(
             f"Waldur could not be asked ({error}), so the user is blocked "
-            f"{how or 'as our records know them'}."
+            f"{how or 'by the UUID in our records'}."
         )
     elif is_orphan(standing.user.key):
         warnings.append("Waldur has no such user, so the block is on the name.")
@@ -174,7 +174,7 @@ def _sync_after(context: Context, user: User) -> tuple[list[Json], str | None]:
 
 
 def _show_unblock(data: Json) -> None:
-    report.show_users({**entry, "error": None} for entry in data["users"])
+    report.show_users({**entry, "error": None} for entry in data["users"] if entry["add"])
     line(f"Unblocked {data['unblocked'][0]['username']}.")
     if data["error"]:
         prose(("  ! ", "red"), f"the sync failed, and a later run will retry: {data['error']}")

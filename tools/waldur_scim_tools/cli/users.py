@@ -30,6 +30,8 @@ class User(NamedTuple):
     @property
     def handle(self) -> str:
         """A text for `--user` that means nobody else."""
+        if self.former_name not in (None, self.name):
+            return f"{ORPHAN_PREFIX}{self.former_name}"
         return self.name if self.in_waldur and not as_uuid(self.name) else self.key
 
 
