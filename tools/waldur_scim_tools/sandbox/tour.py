@@ -28,6 +28,8 @@ from waldur_scim_tools.sandbox.waldur import deliver_webhooks
 
 STACK = "demo"
 _PATIENCE_SECONDS = 45
+# Enough for `doctor`, and all known to the release that the stand-in plays.
+_EVENTS = (*COMMON_EVENTS, "marketplace_offering_user_updated")
 
 
 class Step(NamedTuple):
@@ -52,7 +54,7 @@ class Tour:
         http.post(
             f"{centre.waldur_server.url}/api/hooks-web/",
             headers={"Authorization": f"Token {SYNC_TOKEN}"},
-            json={"destination_url": self._stack.webhook_url(), "event_types": COMMON_EVENTS},
+            json={"destination_url": self._stack.webhook_url(), "event_types": _EVENTS},
         ).raise_for_status()
         deliver_webhooks(centre.world)
 
