@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from waldur_scim_tools.cli import (
+    access,
     block,
     config,
     demo,
@@ -36,7 +37,8 @@ app = typer.Typer(
 )
 
 for command in (
-    *(doctor.doctor, explain.explain, plan.plan, sync.sync, status.status, history.history),
+    *(doctor.doctor, explain.explain, plan.plan, sync.sync, status.status),
+    *(access.access, history.history),
     *(held.held, recovery.approve, recovery.discard, recovery.redrive, recovery.resume),
     *(block.block, block.unblock),
     demo.demo,

@@ -1,26 +1,38 @@
 """`waldur-scim held`: the removals that wait for a person."""
 
+from collections import Counter
 from itertools import groupby
 
 from waldur_scim.sync import queries
 from waldur_scim_tools.cli import report
-from waldur_scim_tools.cli.context import AsJson, Exit, StackName, command
-from waldur_scim_tools.cli.terminal import Json, count, line
+from waldur_scim_tools.cli.context import AsJson, Exit, MaybeStack, command
+from waldur_scim_tools.cli.terminal import Json, count, line, prose
+
+# Some reasons name a login, so there can be one for each user.
+_REASONS_SHOWN = 10
 
 
-def held(stack: StackName, as_json: AsJson = False) -> None:
+def held(stack: MaybeStack = None, as_json: AsJson = False) -> None:
     """List the removals that the brake holds."""
     with command(stack, as_json) as context:
-        waiting = [hold.as_json() for hold in queries.held_removals(context.runtime)]
-        data = {"count": len(waiting), "held": waiting}
-        context.finish(data, _show_held, Exit.HELD if waiting else Exit.DONE)
+        waiting = queries.held_removals(context.require_state())
+        reasons = Counter(why for hold in waiting for why in sorted(set(hold.removals.values())))
+        data = {
+            "count": len(waiting),
+            "reasons": dict(reasons.most_common()),
+            "held": [hold.as_json() for hold in waiting],
+        }
+        context.finish(data, _show, Exit.HELD if waiting else Exit.DONE)
 
 
-def _show_held(data: Json) -> None:
+def _show(data: Json) -> None:
     if not data["held"]:
         line("No removals are held.")
+        return
+    _show_summary(data)
     for run, group in groupby(data["held"], key=lambda hold: hold["run"]):
         waiting = list(group)
+        line()
         for hold in waiting:
             line((hold["username"], "bold"))
             report.show_diff({}, hold["remove"])
@@ -28,3 +40,12 @@ def _show_held(data: Json) -> None:
         line(f"Run {run} holds the removals of {count(len(waiting), 'user')}. Decide with:")
         line(f"  waldur-scim approve {run}")
         line(f"  waldur-scim discard {run}")
+
+
+def _show_summary(data: Json) -> None:
+    line((f"The removals of {count(data['count'], 'user')} are held. By reason:", "bold"))
+    reasons, width = list(data["reasons"].items()), len(f"{data['count']:,}")
+    for reason, users in reasons[:_REASONS_SHOWN]:
+        prose(f"  {users:>{width},}  ", reason)
+    if rest := reasons[_REASONS_SHOWN:]:
+        line(f"  and {count(len(rest), 'other reason')}")
