@@ -168,6 +168,18 @@ def test_the_past_follows_the_trail_and_owns_up_to_what_others_did(open_centre, 
     assert "400 days" in review(sync, at=then - 401 * 86400).limits[2]
 
 
+def test_a_projects_past_has_the_member_whose_grant_names_another_project(centre, sync):
+    ada, physics = centre.add_member("ada"), centre.world.add_project("Physics")
+    centre.world.add_resource(physics, centre.offering)
+    centre.world.grant(ada, physics)
+    centre.add_member("bob")
+    sync.full()
+    then = sync.clock.now()
+    centre.world.set_offering_user(ada, centre.offering, "renamed")
+    sync.user(ada)
+    assert standings(sync, at=then, project="Physics") == [("ada", ssh("ada"), "recorded")]
+
+
 def test_the_past_shows_blocks_and_writes_that_nobody_saw_land(centre, sync):
     ada = centre.add_member("ada")
     sync.full()

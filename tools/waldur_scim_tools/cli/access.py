@@ -90,9 +90,10 @@ def _as_json(review: Review, host: str | None, *, earlier: bool) -> Json:
 def _row(holding: Holding) -> Json:
     host, login = holding.host_and_login
     reason, projects = holding.reason, [project.name for project in holding.projects]
-    if holding.standing is Standing.JUSTIFIED and projects[1:]:
-        others = [name for name in projects if not reason.endswith(f" project {name}")]
-        reason += "".join(f", and in {name}" for name in others)
+    # A reason names one project at most.
+    if others := [name for name in projects if f" project {name};" not in f"{reason};"]:
+        joint = ", and in" if holding.standing is Standing.JUSTIFIED else "; today in project"
+        reason += f"{joint} {', '.join(others)}"
     return {
         "username": holding.name,
         "user_uuid": as_uuid(holding.user),

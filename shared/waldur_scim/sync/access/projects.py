@@ -37,12 +37,20 @@ class ProjectFilter:
         )
 
     def keeps(self, holding: Holding) -> bool:
-        if holding.projects:
-            return any(
-                uuid == self.project.uuid if uuid else self.project.name in ("", name)
-                for name, uuid in holding.projects
-            )
-        return holding.user in self._members or holding.host_and_login[0] not in self._other_hosts
+        is_member = holding.user in self._members
+        may_be_its_host = holding.host_and_login[0] not in self._other_hosts
+        if not holding.projects:
+            return is_member or may_be_its_host
+        if any(map(self._is_meant, holding.projects)):
+            return True
+        # The audit trail names just one of the projects behind a grant.
+        only_from_trail = not any(project.uuid for project in holding.projects)
+        return only_from_trail and is_member and may_be_its_host
+
+    def _is_meant(self, project: Project) -> bool:
+        if project.uuid:
+            return project.uuid == self.project.uuid
+        return self.project.name in ("", project.name)
 
 
 def _hosts(offerings: Iterable[Offering]) -> set[str]:
