@@ -23,7 +23,7 @@ _NARROWEST_REASON = 30
 _MEANINGS = {
     Standing.UNJUSTIFIED: "Waldur does not call for it; `sync --all` removes it",
     Standing.HELD: "its removal waits for a person; see `waldur-scim held`",
-    Standing.BLOCKED: "the user is blocked, and the value was not removed",
+    Standing.BLOCKED: "the user is blocked, but the value was left on the account",
     Standing.ORPHAN: "`sync --all --remove-orphans` removes it",
     Standing.FORMER_NAME: "not on the user's own account; `sync --all` removes it",
     Standing.JOINED: "separate the values in the SCIM service, then sync",

@@ -5,7 +5,7 @@ from itertools import groupby
 
 from waldur_scim.sync import queries
 from waldur_scim_tools.cli import report
-from waldur_scim_tools.cli.context import AsJson, Exit, MaybeStack, command
+from waldur_scim_tools.cli.context import AsJson, Context, Exit, MaybeStack, command
 from waldur_scim_tools.cli.terminal import Json, count, line, prose
 
 # Some reasons name a login, so there can be one for each user.
@@ -22,10 +22,10 @@ def held(stack: MaybeStack = None, as_json: AsJson = False) -> None:
             "reasons": dict(reasons.most_common()),
             "held": [hold.as_json() for hold in waiting],
         }
-        context.finish(data, _show, Exit.HELD if waiting else Exit.DONE)
+        context.finish(data, lambda data: _show(data, context), Exit.HELD if waiting else Exit.DONE)
 
 
-def _show(data: Json) -> None:
+def _show(data: Json, context: Context) -> None:
     if not data["held"]:
         line("No removals are held.")
         return
@@ -38,8 +38,8 @@ def _show(data: Json) -> None:
             report.show_diff({}, hold["remove"])
         line()
         line(f"Run {run} holds the removals of {count(len(waiting), 'user')}. Decide with:")
-        line(f"  waldur-scim approve {run}")
-        line(f"  waldur-scim discard {run}")
+        for decision in ("approve", "discard"):
+            line("  ", context.command_line(decision, run))
 
 
 def _show_summary(data: Json) -> None:
