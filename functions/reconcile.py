@@ -29,9 +29,7 @@ def handler(event: dict[str, Any] | None, context: LambdaContext) -> dict[str, A
     if mode == "probe":
         return probe(runtime)
     if mode == "report_held":
-        held = len(queries.held_removals(runtime))
-        runtime.observer.metric("HeldRemovals", held)
-        return {"held": held}
+        return {"held": operations.report_waiting(runtime)}
     if mode not in _TASKS:
         raise InputError('mode must be "recent" or "full"')
     if not SETTINGS[SWITCH].parse(runtime.source(False).get(SWITCH)):

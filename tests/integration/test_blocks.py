@@ -92,3 +92,30 @@ def test_a_damaged_block_unblocks_nobody(centre, sync, ada, tmp_path):
     with pytest.raises(SyncError, match="is damaged"):
         sync.blocks.read()
     assert len(patches(centre)) == 1
+
+
+@pytest.mark.parametrize("account", ["renamed", "new"])
+def test_a_block_by_name_survives_a_rename_before_the_next_run(centre, sync, ada, account):
+    sync.user(ada)
+    block(sync, "scim:ada")
+    centre.world.rename_user(ada, "lovelace")
+    if account == "new":
+        centre.scim.add_user("lovelace")
+    else:
+        centre.scim.rename_user("ada", "lovelace")
+    sync.user(ada), sync.user(ada), sync.hourly(), sync.user(ada)
+    assert len(patches(centre)) == 1
+    assert [stored.user for stored in sync.blocks.read().all] == [ada]
+
+
+def test_a_block_that_reaches_no_account_does_not_pass_for_done(centre, sync, ada):
+    centre.waldur_server.intercept = lambda request, app: json_response(401, {})
+    assert block(sync, ada, "").outcome == block(sync, "scim:ada01", "ada01").outcome == "not_found"
+
+
+def test_unreadable_blocks_leave_no_lease_behind(centre, sync, ada, tmp_path):
+    (tmp_path / "blocked").mkdir()
+    (damaged := tmp_path / "blocked" / "name-0.json").write_text("{")
+    assert sync.user(ada).outcome == "failed"
+    damaged.unlink()
+    assert sync.user(ada).outcome == "unchanged"

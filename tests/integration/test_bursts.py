@@ -12,7 +12,7 @@ from waldur_scim.sync.queue import messages
 from waldur_scim.sync.queue.delivery import Delivery
 from waldur_scim.sync.queue.dispatcher import Queue
 from waldur_scim.sync.queue.jobs import Job, JobEntry, Removals, ScannedGrant
-from waldur_scim.sync.state import runs
+from waldur_scim.sync.state import full_run, runs
 from waldur_scim_tools.sandbox.centre import ssh
 
 
@@ -157,3 +157,29 @@ def test_a_full_sync_asked_for_during_an_import_revokes_now_and_reads_nobody_twi
     assert nonzero(sync.finish(second)) == {"revoked": 1, "unchanged": 43}
     assert len(patches(centre)) == 41
     assert len(centre.waldur_server.requests) <= 2
+
+
+def test_a_follow_up_that_died_does_not_lend_its_options_to_a_later_request(
+    centre, sync, monkeypatch
+):
+    monkeypatch.setenv("SCIM_BRAKE_USERS", "1")
+    populate(centre, 3, role=False, holds=[ssh("stale")])
+    first, now = operations.request_full_run(sync.runtime, "daily"), sync.clock.now()
+    full_run.claim_scan(sync.store, first, "dies", now, now + 900)
+    operations.request_full_run(sync.runtime, "staff", allow_mass_removal=True)
+    sync.pass_hours(centre, 72)
+    assert sync.full()["counts"]["held"] == 3
+
+
+def test_large_messages_are_not_merged_into_a_batch_too_large_to_finish(centre, sync):
+    users = populate(centre, 60)
+
+    def take_half_a_second(request, app):
+        sync.clock.offset += 0.5
+        return app(request)
+
+    centre.waldur_server.intercept = take_half_a_second
+    sync.runtime.ends_at = sync.clock.now() + 60
+    bodies = [json.dumps({"user_uuids": users[start : start + 20]}) for start in (0, 20, 40)]
+    assert deliver(sync, bodies) == [None] * 3
+    assert len(patches(centre)) + 20 * len(sync.sent[Queue.ROLE]) == 60

@@ -189,3 +189,35 @@ def test_31_a_revocation_just_after_a_grant_is_not_fooled_by_a_lagging_read(cent
     centre.scim_server.intercept = faulty.rewriting(faulty.without("entitlements"), times=1)
     assert sync.user(ada).outcome == "revoked"
     assert held(centre) == {"ada": []}
+
+
+def test_27_taking_a_wrong_grant_back_leaves_the_accounts_own_values(centre, sync):
+    new_ada(centre, [ssh("oldada"), ssh("ada")])
+    sync.full()
+    assert held(centre) == {"ada.retired": [ssh("oldada")], "ada": [ssh("ada")]}
+    assert sync.full()["orphan_names"] == ["ada.retired"]
+
+
+def test_27_before_any_full_run_a_sample_shows_that_ids_are_made_up(centre, sync):
+    centre.scim.add_user("ada.retired", user_id="ada")
+    centre.scim.add_user("bo", user_id="u2")
+    centre.add_member("bo", holds=None)
+    assert sync.user(centre.add_member("ada", holds=None)).outcome == "not_found"
+    assert patches(centre) == []
+
+
+@pytest.mark.parametrize(("mode", "bo_keeps"), [("auto", False), ("path", True)])
+def test_one_odd_user_does_not_lock_out_a_site_whose_ids_are_the_names(
+    centre, sync, monkeypatch, mode, bo_keeps
+):
+    monkeypatch.setenv("SCIM_USER_LOOKUP", mode)
+    for name in ("ada", "bo", "cy"):
+        centre.scim.add_user(f"{name}@x.org", user_id=name)
+        centre.add_member(name, holds=None)
+    sync.full()
+    centre.world.add_user("bo@x.org")
+    centre.scim.add_user("di", user_id="u4")
+    centre.add_member("di", role=False, holds=None)
+    sync.full()
+    sync.users(list(centre.world.users))
+    assert [bool(values) for values in held(centre).values()] == [True, bo_keeps, True, False]

@@ -52,8 +52,10 @@ def test_an_id_counts_for_nothing_once_the_server_is_seen_to_make_them_up(centre
     centre.scim.add_user("bo", user_id="u2")
     scim = scim_service()
     assert makes_up_ids(list_accounts(scim).accounts, {"ada", "u2"})
-    assert scim.find("ada").id == "u1"
-    assert scim.find("u2") is None
+    with ScimClient(centre.scim_server.url, SCIM_KEY) as client:
+        assert client.get_user("ada")["id"] == "u1"
+        with pytest.raises(ScimError, match="404"):
+            client.get_user("u2")
 
 
 def test_an_id_alone_needs_a_search_that_works_or_is_plainly_not_offered(open_centre):

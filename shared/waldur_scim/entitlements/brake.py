@@ -3,6 +3,11 @@
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
+#: For how long a removal made without a run still counts, in seconds.
+METER_WINDOW = 3600
+# Those users are remembered by name, so there is a limit however high the threshold is set.
+_METER_CEILING = 1000
+
 
 class Losses(NamedTuple):
     """What a run would take away, beside what the brake has met before."""
@@ -35,7 +40,7 @@ class Brake(NamedTuple):
         So only this many users lose access at once through such events. The hourly run sees the
         rest together.
         """
-        return self.users
+        return min(self.users, _METER_CEILING)
 
     def may_engage(self, losses: Losses) -> bool:
         """False where the number of entitled users cannot matter."""

@@ -8,6 +8,7 @@ from typing import Any, Self
 from waldur_scim.errors import OutOfTime, ScimError
 from waldur_scim.http import Network
 from waldur_scim.scim import resources
+from waldur_scim.scim.identity import makes_up_ids
 from waldur_scim.scim.lookup import Found
 from waldur_scim.scim.service import ScimService
 from waldur_scim.settings import Settings
@@ -62,6 +63,7 @@ class ScimClient:
         }
         settings = Settings.partial(raw, required=("SCIM_API_URL", "SCIM_API_KEY"))
         self._service = ScimService(settings, Network())
+        self._ids_are_made_up = False
         #: The last name looked up, its id, and until when a write may rely on that.
         self._last_found = ("", "", 0.0)
 
@@ -127,9 +129,10 @@ class ScimClient:
 
     def _find(self, name: str) -> Found:
         self._last_found = ("", "", 0.0)
-        found = self._service.lookup.find(name, {})
+        found = self._service.lookup.find(name, {}, ids_are_made_up=self._ids_are_made_up)
         if found is None:
             raise ScimError(f"SCIM request failed [404]: no user {name!r}", status=404)
+        self._ids_are_made_up |= makes_up_ids([found.names], {name})
         self._last_found = (name, found.names.id, time.monotonic() + _LOOKUP_LIFETIME)
         return found
 

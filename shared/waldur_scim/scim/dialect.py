@@ -13,6 +13,11 @@ Answer = TypeVar("Answer")
 BAD_PARAMETER = (400, 422, 501)
 
 
+def may_mean_unknown_id(error: ScimError) -> bool:
+    """Some servers answer for an id that they do not have with something else than 404."""
+    return error.status in (400, 500) and not error.stops_run
+
+
 @dataclass
 class Dialect:
     #: The attributes to ask for. Empty once the server has refused the parameter.
@@ -21,8 +26,6 @@ class Dialect:
     lookup: str
     #: A user was found under their name as the id.
     ids_are_names: bool = False
-    #: A user was found by their name under another id.
-    ids_are_made_up: bool = False
     #: None until a list has shown entitlements, or been caught leaving them out.
     lists_entitlements: bool | None = None
     #: The largest page that the server has not refused. None leaves the size to the server.

@@ -29,12 +29,14 @@ def choose(
 
 
 def makes_up_ids(accounts: Iterable[Account], names: Container[str]) -> bool:
-    """Whether one of Waldur's `names` is the userName of an account with another id.
+    """Whether Waldur's `names` are more the userNames of accounts with other ids than the reverse.
 
-    Ids that merely differ from userNames show nothing: the ids may be Waldur's names, and the
-    userNames e-mail addresses.
+    Elsewhere the ids are Waldur's names, and the userNames e-mail addresses. One odd account must
+    not decide it, or everybody there would lose access.
     """
-    return any(a.user_name in names and a.user_name and not a.is_named(a.id) for a in accounts)
+    renamed = [a for a in accounts if a.user_name and not a.is_named(a.id)]
+    by_user_name = sum(a.user_name in names and a.id not in names for a in renamed)
+    return by_user_name >= max(1, sum(account.id in names for account in renamed))
 
 
 def _only(name: str, accounts: list[Account]) -> Account | None:

@@ -7,7 +7,7 @@ from waldur_scim.http import Http, Params
 from waldur_scim.scim import resources
 from waldur_scim.scim.dialect import Dialect
 from waldur_scim.scim.health import Health
-from waldur_scim.scim.identity import choose, makes_up_ids
+from waldur_scim.scim.identity import choose
 from waldur_scim.scim.resources import Account, user_path
 
 # Servers with opaque ids may call a username a malformed id.
@@ -25,7 +25,7 @@ class Lookup:
     def __init__(self, http: Http, mode: str, dialect: Dialect, health: Health) -> None:
         self._http, self._mode, self._dialect, self._health = http, mode, dialect, health
 
-    def find(self, name: str, params: Params) -> Found | None:
+    def find(self, name: str, params: Params, *, ids_are_made_up: bool = False) -> Found | None:
         """None only where the server is seen to have no such user."""
         user_path(name)
         dialect = self._dialect
@@ -48,22 +48,21 @@ class Lookup:
                 continue
             seen = {found.names.id: found for found in answers} | seen
             candidates = [found.names for found in seen.values()]
-            chosen = choose(name, candidates, self._mode, dialect.ids_are_made_up)
+            chosen = choose(name, candidates, self._mode, ids_are_made_up)
             # Under any other userName, a search may still find an account with a better claim.
             if chosen and (chosen.user_name in (name, "") or way == "filter"):
                 break
         if chosen:
-            self._learn(name, seen[chosen.id])
+            self._learn(seen[chosen.id])
             return seen[chosen.id]
         if "filter" not in ways or "filter" in refusals:
             self._confirm_absence(refusals, id_is_taken=bool(seen))
         return None
 
-    def _learn(self, name: str, found: Found) -> None:
+    def _learn(self, found: Found) -> None:
         dialect, names = self._dialect, found.names
         dialect.lookup = "filter" if found.from_list else "path"
         dialect.ids_are_names |= not found.from_list
-        dialect.ids_are_made_up |= makes_up_ids([names], {name})
         self._health.found_user(user_path(names.id))
 
     def _confirm_absence(self, refusals: dict[str, ScimError], id_is_taken: bool) -> None:

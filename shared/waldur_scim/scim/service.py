@@ -94,6 +94,8 @@ class ScimService:
             try:
                 return self.read(Account(user_id, "", ()))
             except ScimError as error:
+                if error.status == 400:
+                    self._health.check_address()
                 if error.status != 404:
                     raise
             self._health.check_address()

@@ -1,6 +1,7 @@
 """Everything that handlers and commands can have the sync do."""
 
 from waldur_scim.sync.runs.approval import approve, discard
+from waldur_scim.sync.runs.brake import report_waiting
 from waldur_scim.sync.runs.full import request_full_run, scan_for, sync_everybody
 from waldur_scim.sync.runs.hourly import sync_recent
 from waldur_scim.sync.runtime import Runtime
@@ -16,6 +17,7 @@ __all__ = [
     "enforce_block",
     "handle_deliveries",
     "log_skip",
+    "report_waiting",
     "request_full_run",
     "resume",
     "scan_for",

@@ -6,7 +6,8 @@ from collections.abc import Collection
 from typing import Protocol
 
 from waldur_scim.errors import ScimError
-from waldur_scim.scim.identity import choose
+from waldur_scim.scim.dialect import may_mean_unknown_id
+from waldur_scim.scim.identity import choose, makes_up_ids
 from waldur_scim.scim.listing import Listing, list_accounts
 from waldur_scim.scim.resources import Account
 from waldur_scim.sync.services import Services
@@ -16,6 +17,7 @@ from waldur_scim.waldur.direct import Answer, DirectReader
 
 #: Past this many accounts, a leaver whom a search misses is left for the next full run.
 MOST_ACCOUNTS_LISTED = 10_000
+_SAMPLE_SIZE = 5
 
 
 class Lookups(Protocol):
@@ -29,8 +31,8 @@ class Lookups(Protocol):
     def in_list(self, name: str) -> Account | None:
         """The name's account, where a search has missed it."""
 
-    def with_name_as_id(self, name: str, *, worth_a_request: bool) -> Account | None:
-        """The account whose id is the name, whoever it belongs to."""
+    def with_name_as_id(self, name: str, *, may_ask: bool) -> Account | None:
+        """The account whose id is the name, whoever's it is. Without `may_ask`, only if at hand."""
 
     def ids_are_made_up(self) -> bool: ...
 
@@ -62,8 +64,8 @@ class DirectLookups:
         try:
             return self._scim.by_id(account_id)
         except ScimError as error:
-            # Some servers answer so for an id that is gone. Only a whole list can prove that.
-            if error.status in (400, 500) and not error.stops_run:
+            # Only a whole list can prove that the account is gone.
+            if may_mean_unknown_id(error):
                 listing = self._listing()
                 if listing.complete and all(a.id != account_id for a in listing.accounts):
                     return None
@@ -74,9 +76,9 @@ class DirectLookups:
         listed = choose(name, alike, self._scim.user_lookup, ids_are_made_up=True)
         return self._scim.read(listed) if listed else None
 
-    def with_name_as_id(self, name: str, *, worth_a_request: bool) -> Account | None:
+    def with_name_as_id(self, name: str, *, may_ask: bool) -> Account | None:
         try:
-            return self._scim.by_id(name) if worth_a_request else None
+            return self._scim.by_id(name) if may_ask else None
         except ScimError as error:
             # Servers with opaque ids may call a name a malformed id.
             if error.status == 400:
@@ -84,7 +86,15 @@ class DirectLookups:
             raise
 
     def ids_are_made_up(self) -> bool:
-        return account_ids.are_made_up(self._services.runtime.store)
+        known = account_ids.are_made_up(self._services.runtime.store)
+        return self._sample_shows_made_up_ids if known is None else known
+
+    @functools.cached_property
+    def _sample_shows_made_up_ids(self) -> bool:
+        first_page = list_accounts(self._scim, max_users=1).accounts
+        sample = [a for a in first_page if not a.is_named(a.id)][:_SAMPLE_SIZE]
+        names = {name for a in sample for name in (a.user_name, a.id) if self.holder(name)}
+        return makes_up_ids(sample, names)
 
     def holder(self, name: str) -> str | None:
         return self._services.waldur.uuid_of(name)
@@ -101,7 +111,7 @@ class DirectLookups:
 
 
 class LookupsWithoutWaldur(DirectLookups):
-    """For a block that cannot wait: no account is spared as being somebody else's by now."""
+    """For a block that cannot wait. It takes every name in the user's record to be still theirs."""
 
     def holder(self, name: str) -> str | None:
         return None

@@ -87,7 +87,7 @@ class _Pairing:
             )
             found.append(own)
         for name in sorted(names.keys() - {username}):
-            strays += self._former(name, names[name], reason, username)
+            strays += self._former(name, names[name], reason, found[0] if username else None)
         for stray in strays:
             found = self._with_stray(found, stray)
         return [account._replace(block=block) for account in found] if block else found
@@ -109,19 +109,19 @@ class _Pairing:
         other = remembered
         if not known.account_id and self._mode == "auto" and not (account and account.id == name):
             # The first release stored no ids, and could take an id for a name.
-            other = lookups.with_name_as_id(name, worth_a_request=bool(known.written))
+            other = lookups.with_name_as_id(name, may_ask=bool(known.written))
         own = UserAccount(name, account, Goal(assessment, self._rules, known.written))
         return own, _if_wrongly_granted(other, account, {*known.written, *expected})
 
     def _is_theirs(self, name: str, account: Account) -> bool:
         """Judges an account that answers to the name without having it as its userName."""
         lookups = self._lookups
-        if account.user_name in ("", name):
+        if account.user_name in ("", name) or (self._mode == "path" and account.id == name):
             return True
         if lookups.holder(account.user_name) not in (None, self._user):
             return False
         if account.id == name:
-            return self._mode == "path" or account.is_named(name) or not lookups.ids_are_made_up()
+            return account.is_named(name) or not lookups.ids_are_made_up()
         if set(lookups.namesakes(name)) - {self._user}:
             raise ScimError(
                 f"several Waldur users have the name of the SCIM user {account.user_name} in "
@@ -129,17 +129,21 @@ class _Pairing:
             )
         return True
 
-    def _former(self, name: str, known: KnownName, reason: str, username: str) -> list[_Stray]:
+    def _former(
+        self, name: str, known: KnownName, reason: str, own: UserAccount | None
+    ) -> list[_Stray]:
         lookups = self._lookups
         remembered = lookups.by_id(known.account_id) if known.account_id else None
         account = remembered
         if not (account and (account.is_named(name) or account.id == name)):
             account = lookups.search(name, granting=False) or lookups.in_list(name)
-        if account and username and account.id == username:
-            reason = _WRONG_ACCOUNT
+        if account and own and account.id == own.name:
+            values = {*known.written, *own.goal.written, *own.goal.assessment.expected}
+            held = [value for value in account.entitlements if value in values]
+            return [_Stray(name, account, held, _WRONG_ACCOUNT)]
         other = remembered
         if not known.account_id and self._mode == "auto" and not (account and account.id == name):
-            other = lookups.with_name_as_id(name, worth_a_request=bool(known.written))
+            other = lookups.with_name_as_id(name, may_ask=bool(known.written))
         strays = _if_wrongly_granted(other, account, known.written)
         return [_Stray(name, account, known.written, reason), *strays]
 
@@ -154,6 +158,9 @@ class _Pairing:
         if account is None and any(other.name == stray.name for other in found):
             return found
         spared = self._heirs_values(stray.name, account) if account else ()
+        if account and stray.reason == _WRONG_ACCOUNT:
+            # Its other values are its real owner's affair.
+            spared = {*spared, *set(account.entitlements).difference(stray.written)}
         goal = Goal(Assessment.refusing(stray.reason), self._rules, stray.written, spared)
         return [*found, UserAccount(stray.name, account, goal, former=True)]
 

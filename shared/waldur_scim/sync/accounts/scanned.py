@@ -27,7 +27,7 @@ class ScannedLookups:
     def in_list(self, name: str) -> Account | None:
         return self._listed.named(name)
 
-    def with_name_as_id(self, name: str, *, worth_a_request: bool) -> Account | None:
+    def with_name_as_id(self, name: str, *, may_ask: bool) -> Account | None:
         return self._listed.with_id(name)
 
     def ids_are_made_up(self) -> bool:

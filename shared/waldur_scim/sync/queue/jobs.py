@@ -24,7 +24,7 @@ class Removals(Enum):
     METERED = auto()
     #: Those that a run found and the brake let through.
     LISTED = auto()
-    #: The run found none. One that has arisen since is metered.
+    #: None was foreseen. If the worker meets one, it takes it up afterwards as METERED.
     NONE = auto()
     #: They wait for a person's approval.
     HELD = auto()

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from waldur_scim.sync.results import is_orphan
 from waldur_scim.sync.services import Services
+from waldur_scim.sync.state.users import known_names
 
 
 def pin_blocks(services: Services) -> None:
@@ -12,9 +13,21 @@ def pin_blocks(services: Services) -> None:
     for block in blocks.read().all:
         if not is_orphan(block.user):
             continue
-        namesakes = services.waldur.users_named(block.username)
-        exact = [found for found in namesakes if found[1] == block.username]
-        for user, username in exact or namesakes:
+        users = _users_meant(services, block.username)
+        for user, username in users:
             blocks.put(replace(block, user=user, username=username))
-        if namesakes:
+        if users:
             blocks.remove(block)
+
+
+def _users_meant(services: Services, name: str) -> list[tuple[str, str]]:
+    """Our records come first, because the user may have been renamed since the block was made."""
+    on_record = [
+        (user, record.username)
+        for user, record in services.runtime.store.records().items()
+        if not is_orphan(user) and name in known_names(record)
+    ]
+    if on_record:
+        return on_record
+    namesakes = services.waldur.users_named(name)
+    return [found for found in namesakes if found[1] == name] or namesakes

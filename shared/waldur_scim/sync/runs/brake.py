@@ -70,5 +70,8 @@ def _disproves(survey: Survey, hold: Hold) -> bool:
     return survey.everybody or hold.user in survey.unchanged
 
 
-def report_waiting(runtime: Runtime) -> None:
-    runtime.observer.metric("HeldRemovals", len(holds.waiting(runtime.store)))
+def report_waiting(runtime: Runtime) -> int:
+    """Tells the alarm how many users' removals wait, and gives that number."""
+    waiting = len(holds.waiting(runtime.store))
+    runtime.observer.metric("HeldRemovals", waiting)
+    return waiting

@@ -34,7 +34,7 @@ class BothSides(NamedTuple):
     listed: ListedAccounts
     lookups: ScannedLookups
     #: The accounts with SSH values that no current username leads to.
-    strays: list[Account]
+    with_ssh: list[Account]
     saw_every_account: bool
     #: The last names of lately deleted users.
     deleted: Mapping[str, str]
@@ -72,9 +72,9 @@ def read_both_sides(
 
     listed.resolve(uuids, is_entitled)
     unclaimed, saw_every_account = listed.unclaimed()
-    strays = [a for a in unclaimed if any(_is_ssh(value, rules) for value in a.entitlements)]
+    with_ssh = [a for a in unclaimed if any(_is_ssh(value, rules) for value in a.entitlements)]
     deleted = deleted_users(services.waldur, since)
-    records = _records_if_needed(services, listed, bool(strays) or not saw_every_account)
+    records = _records_if_needed(services, listed, bool(with_ssh) or not saw_every_account)
     listed.resolve_former(
         [*deleted.values(), *(name for r in records.values() for name in known_names(r))],
         [
@@ -84,7 +84,7 @@ def read_both_sides(
             if name not in uuids or not listed.whole
         ],
     )
-    return BothSides(scan, listed, lookups, strays, saw_every_account, deleted, records)
+    return BothSides(scan, listed, lookups, with_ssh, saw_every_account, deleted, records)
 
 
 def survey_everybody(
@@ -97,7 +97,7 @@ def survey_everybody(
     survey.baseline = scan.baseline()
     survey.holds, survey.due_times = holds.read_all(runtime.store), runtime.store.due_times()
     survey.ids_are_made_up = listed.ids_are_made_up
-    unexplained = {account.id: account for account in sides.strays}
+    unexplained = {account.id: account for account in sides.with_ssh}
     for user, known in sides.users():
         difference = compare(services, user, lookups.facts(user), known, lookups)
         difference.username = difference.username or scan.usernames.get(user, "")
@@ -122,7 +122,7 @@ def _is_ssh(value: str, rules: Rules) -> bool:
 
 
 def _records_if_needed(
-    services: Services, listed: ListedAccounts, may_have_strays: bool
+    services: Services, listed: ListedAccounts, may_have_leavers: bool
 ) -> Mapping[str, UserRecord]:
     """Records matter only for values under a former name or a former namespace."""
     namespace = services.rules.namespace
@@ -130,7 +130,7 @@ def _records_if_needed(
         urn.host_and_login(value) and not urn.in_namespace(value, namespace)
         for value in listed.values()
     )
-    needed = may_have_strays or any(foreign_ssh)
+    needed = may_have_leavers or any(foreign_ssh)
     return services.runtime.store.records() if needed else {}
 
 

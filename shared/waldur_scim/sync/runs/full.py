@@ -55,11 +55,17 @@ def join_or_start(runtime: Runtime, trigger: str, options: dict[str, bool]) -> s
 def continue_scanning(runtime: Runtime) -> None:
     """Takes up the current run, or its follow-up if it has ended or died."""
     seen = full_run.read(runtime.store)
-    if seen.follow_up and not _planning(runtime, seen.full_run):
-        if full_run.make_current(runtime.store, seen, seen.follow_up):
-            scan_for(runtime, seen.follow_up, hop=0)
-    elif seen.full_run:
-        scan_for(runtime, seen.full_run, hop=0)
+    run_id = seen.full_run if _planning(runtime, seen.full_run) else _promote(runtime, seen)
+    if run_id:
+        scan_for(runtime, run_id, hop=0)
+
+
+def _promote(runtime: Runtime, seen: FullRuns) -> str | None:
+    """Makes the follow-up the current run. One that has died stays dead, with its options."""
+    follow_up = _planning(runtime, seen.follow_up)
+    if follow_up and full_run.make_current(runtime.store, seen, follow_up.id):
+        return follow_up.id
+    return None
 
 
 def _planning(runtime: Runtime, run_id: str | None) -> Run | None:
@@ -73,18 +79,18 @@ def _run_to_serve(runtime: Runtime, trigger: str, options: dict[str, bool], *, f
     """The run that a request can join, or else a new one."""
     runtime.settings(writing=True)
     store, new = runtime.store, None
+    chosen: str | None
     while True:
         seen = full_run.read(store)
         current = _planning(runtime, seen.full_run)
         if current and not (fresh and _has_begun(runtime, seen, current)):
             chosen = current.id
-        elif seen.follow_up:
-            promoted = current or full_run.make_current(store, seen, seen.follow_up)
-            chosen = seen.follow_up if promoted else ""
+        elif follow_up := _planning(runtime, seen.follow_up):
+            chosen = follow_up.id if current else _promote(runtime, seen)
         else:
             new = new or _store_new_run(runtime, trigger, options, waits=bool(current))
             take_place = full_run.make_follow_up if current else full_run.make_current
-            chosen = new.id if take_place(store, seen, new.id) else ""
+            chosen = new.id if take_place(store, seen, new.id) else None
         if chosen:
             break
     if new and new.id != chosen:
@@ -119,9 +125,8 @@ def scan_for(runtime: Runtime, run_id: str, hop: int) -> None:
         following = run_id
     finally:
         seen = full_run.release_scan(store, owner)
-    is_over = following is None and seen.full_run == run_id
-    if is_over and seen.follow_up and full_run.make_current(store, seen, seen.follow_up):
-        following = seen.follow_up
+    if following is None and seen.full_run == run_id:
+        following = _promote(runtime, seen)
     if following and hop < MAX_HOPS:
         runtime.dispatcher.scan_for(following, hop + 1)
 

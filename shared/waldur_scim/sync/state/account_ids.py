@@ -12,13 +12,14 @@ from waldur_scim.sync.state.store import Store
 
 @dataclass(frozen=True)
 class _AccountIds:
-    made_up: bool = False
+    made_up: bool | None = None
 
 
 _RECORD = SharedRecord(_AccountIds, ("state", "account_ids"))
 
 
-def are_made_up(store: Store) -> bool:
+def are_made_up(store: Store) -> bool | None:
+    """None before the first full run."""
     return _RECORD.read(store).made_up
 
 

@@ -6,14 +6,12 @@ from enum import StrEnum
 from typing import Any
 
 from waldur_scim.clock import iso_time
+from waldur_scim.entitlements.brake import METER_WINDOW
 from waldur_scim.sync.state.shared import SharedRecord
 from waldur_scim.sync.state.store import Store
 from waldur_scim.sync.stored import from_stored
 
 _KIND = "hold"
-_METER_WINDOW = 3600
-# Keeps the record small when the brake's threshold is set very high.
-_METER_CEILING = 1000
 
 
 class HoldStatus(StrEnum):
@@ -63,13 +61,13 @@ def drop(store: Store, users: Collection[str]) -> None:
 
 @dataclass(frozen=True)
 class BrakeMemory:
-    #: Who lost access through a resource event, and when.
+    #: Who lost access without a run, and when.
     metered: dict[str, float] = field(default_factory=dict)
     #: The brake has engaged, and not all of its holds have been stored.
     braking: bool = False
 
     def lately_revoked(self, now: float) -> dict[str, float]:
-        return {user: at for user, at in self.metered.items() if at > now - _METER_WINDOW}
+        return {user: at for user, at in self.metered.items() if at > now - METER_WINDOW}
 
 
 _MEMORY = SharedRecord(BrakeMemory, ("state", "brake"))
@@ -88,11 +86,11 @@ def put_from_full_run(store: Store, holds: Sequence[Hold]) -> None:
 
 
 def meter(store: Store, users: Collection[str], now: float, per_hour: int) -> bool:
-    """Counts these users as revoked by a resource event, unless that would make too many."""
+    """Counts these users as revoked without a run, unless that would make too many."""
 
     def count(memory: BrakeMemory) -> BrakeMemory:
         metered = memory.lately_revoked(now) | dict.fromkeys(users, now)
-        fits = len(metered) <= min(per_hour, _METER_CEILING)
+        fits = len(metered) <= per_hour
         return replace(memory, metered=metered) if fits else memory
 
     metered = _MEMORY.update(store, count).metered

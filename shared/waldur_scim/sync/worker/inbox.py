@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 
 # Work begun with less time than this would fail, and use up one of its message's tries.
 _SECONDS_TO_BEGIN = 25
+# A batch reads all of its users before it writes, so a larger one could time out with nothing done.
+_MOST_USERS_TOGETHER = 20
 
 
 class _Task(NamedTuple):
@@ -26,7 +28,7 @@ class _Task(NamedTuple):
 
     work: Callable[[], list[Result]]
     #: By its position: the users whom a message names, or None if all results are its own.
-    messages: dict[int, Sequence[str] | None]
+    messages: Mapping[int, Sequence[str] | None]
 
 
 def handle_deliveries(runtime: Runtime, deliveries: Sequence[Delivery]) -> list[Exception | None]:
@@ -50,13 +52,10 @@ def _tasks(
     runtime: Runtime, deliveries: Sequence[Delivery], contents: dict[int, Job | Request]
 ) -> list[_Task]:
     """Messages that name users are done first and together, so that they share their reads."""
-    together: dict[tuple[bool, bool], dict[int, Request]] = defaultdict(dict)
+    alike: dict[tuple[bool, bool], dict[int, Request]] = defaultdict(dict)
     alone = []
     for position, content in contents.items():
-        removal, last_try = (
-            deliveries[position].queue is Queue.REMOVAL,
-            deliveries[position].last_try,
-        )
+        queue, _, _, last_try = deliveries[position]
         if isinstance(content, Job):
             work = partial(consumer.handle_job, runtime, content, last_try=last_try)
             alone.append(_Task(work, {position: None}))
@@ -64,21 +63,26 @@ def _tasks(
             work = partial(consumer.handle_resource_change, runtime, content, last_try=last_try)
             alone.append(_Task(work, {position: None}))
         elif content.users:
-            together[last_try, removal][position] = content
-    shared = [
-        _Task(
-            partial(
-                consumer.handle_role_changes,
-                runtime,
-                list(requests.values()),
-                removal=removal,
-                last_try=last_try,
-            ),
-            {position: request.users for position, request in requests.items()},
-        )
-        for (last_try, removal), requests in sorted(together.items())
-    ]
+            alike[last_try, queue is Queue.REMOVAL][position] = content
+    shared = []
+    for (last_try, removal), requests in sorted(alike.items()):
+        handle = partial(consumer.handle_role_changes, runtime, removal=removal, last_try=last_try)
+        for group in _in_groups(requests):
+            users = {position: request.users for position, request in group.items()}
+            shared.append(_Task(partial(handle, list(group.values())), users))
     return shared + alone
+
+
+def _in_groups(requests: dict[int, Request]) -> list[dict[int, Request]]:
+    groups: list[dict[int, Request]] = []
+    room = 0
+    for position, request in requests.items():
+        if len(request.users) > room:
+            groups.append({})
+            room = _MOST_USERS_TOGETHER
+        groups[-1][position] = request
+        room -= len(request.users)
+    return groups
 
 
 def _errors_of(task: _Task) -> dict[int, Exception | None]:

@@ -11,6 +11,7 @@ from waldur_scim.clock import Clock
 from waldur_scim.entitlements.plan import Plan
 from waldur_scim.sync.accounts.pairing import UserAccount
 from waldur_scim.sync.queue.jobs import Job
+from waldur_scim.sync.results import is_orphan
 from waldur_scim.sync.state.users import Change, UserRecord
 
 # A server may apply a PATCH after its sender gave up or died, so a change stays pending this long.
@@ -38,6 +39,13 @@ def enter(record: UserRecord, name: str, plan: Plan, job: Job, clock: Clock) -> 
 
 def settle(record: UserRecord, seen: UserAccount, clock: Clock) -> None:
     """Brings the record in line with what the account was just seen to hold."""
+    _settle(record, seen, clock)
+    if seen.block and is_orphan(seen.block.user):
+        # After a rename, a block made by name finds its user only through this record.
+        record.written.setdefault(seen.name, [])
+
+
+def _settle(record: UserRecord, seen: UserAccount, clock: Clock) -> None:
     name, expected = seen.name, seen.goal.assessment.expected
     if seen.account is None:
         # An account that should exist may come back, with our values in it.

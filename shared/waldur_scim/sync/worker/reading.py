@@ -27,7 +27,11 @@ _CLOCK_SKEW = 1
 
 def read(batch: Batch, users: list[Leased]) -> Iterator[list[Reading]]:
     """Gives all users at once or, outside the usual mode, first those who are quickly read."""
-    lookups = DirectLookups(batch.services, batch.services.runtime.blocks.read(), writing=True)
+    blocks = batch.attempt(batch.services.runtime.blocks.read)
+    if isinstance(blocks, SyncError):
+        yield [Reading(*user, failure=Failure("Reading the blocks", blocks)) for user in users]
+        return
+    lookups = DirectLookups(batch.services, blocks, writing=True)
     if batch.mode is not Mode.USUAL:
         with batch.hurried():
             readings = _read(batch, users, lookups)

@@ -9,7 +9,7 @@ from waldur_scim.sync.results import Outcome, Result
 from waldur_scim.sync.state import holds
 from waldur_scim.sync.state.users import Change, UserRecord
 from waldur_scim.sync.stored import from_stored
-from waldur_scim.sync.worker.steps import Applied, Batch, Reading
+from waldur_scim.sync.worker.steps import Applied, Batch, Mode, Reading
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +48,10 @@ def _missing_account(reading: Reading) -> UserAccount | None:
     return next((a for a in reading.accounts if not a.former and a.account is None), None)
 
 
+def _block_found_nobody(batch: Batch, reading: Reading) -> bool:
+    return batch.mode is Mode.BLOCKING and not any(found.account for found in reading.accounts)
+
+
 def _result(batch: Batch, applied: Applied, seen: Sequence[Change]) -> Result:
     record, run = applied.reading.record, batch.job.run
     added = {value: why for change in seen for value, why in change.added.items()}
@@ -58,7 +62,7 @@ def _result(batch: Batch, applied: Applied, seen: Sequence[Change]) -> Result:
         outcome = Outcome.HELD
     elif removed or added:
         outcome = Outcome.REVOKED if removed else Outcome.GRANTED
-    elif _missing_account(applied.reading):
+    elif _missing_account(applied.reading) or _block_found_nobody(batch, applied.reading):
         outcome = Outcome.NOT_FOUND
     elif run and record.run == run and record.outcome in (Outcome.GRANTED, Outcome.REVOKED):
         # An earlier delivery of this job made the change, and died before its report.
