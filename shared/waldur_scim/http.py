@@ -45,7 +45,7 @@ class Service(NamedTuple):
 
 
 @dataclass
-class Allowance:
+class RequestLimits:
     """What one piece of work may ask of a service."""
 
     concurrency: int = 8
@@ -110,7 +110,7 @@ class Http:
         network: Network,
         timeout: float,
     ) -> None:
-        self.allowance = Allowance()
+        self.limits = RequestLimits()
         self.clock = network.clock
         self._service = service
         self._base_url = base_url
@@ -184,7 +184,7 @@ class Http:
             unsent = error.status == 429 or isinstance(error.__cause__, _NEVER_SENT)
             return (method != "PATCH" and retry) or unsent
 
-        give_up_at = max(self.clock.now(), self.allowance.paused_until) + self.allowance.patience
+        give_up_at = max(self.clock.now(), self.limits.paused_until) + self.limits.patience
         return tenacity.Retrying(
             retry=tenacity.retry_if_exception(may_resend),
             stop=lambda state: is_last_attempt(state, self.clock.now() >= give_up_at),
@@ -195,7 +195,7 @@ class Http:
 
     def wait(self, seconds: float) -> None:
         """Sleeps, unless that would leave no time for another request."""
-        left = self.allowance.deadline - self.clock.now() - _SHORTEST_REQUEST
+        left = self.limits.deadline - self.clock.now() - _SHORTEST_REQUEST
         if seconds > min(left, LONGEST_WAIT):
             waiting = f"to wait {seconds:.0f} s for" if seconds >= 1 else "for another request to"
             raise OutOfTime(f"no time is left {waiting} {self._service.name}", seconds)
@@ -203,12 +203,12 @@ class Http:
             self.clock.sleep(seconds)
 
     def _send(self, method: str, url: str, content: bytes | None, headers: Headers) -> Reply:
-        allowance, timeout = self.allowance, self._timeout
+        limits, timeout = self.limits, self._timeout
         if not self._timeout_was_raised:
-            timeout = min(timeout, 2 * allowance.patience)
-        with allowance.slots:
-            self.wait(max(0, allowance.paused_until - self.clock.now()))
-            left = allowance.deadline - self.clock.now()
+            timeout = min(timeout, 2 * limits.patience)
+        with limits.slots:
+            self.wait(max(0, limits.paused_until - self.clock.now()))
+            left = limits.deadline - self.clock.now()
             timeout = min(timeout, left)
             try:
                 with self._client.stream(
@@ -247,7 +247,7 @@ class Http:
 
     def _read(self, response: httpx.Response) -> Reply:
         # httpx times each read alone, so a reply that trickles in needs a limit of its own.
-        give_up_at = min(self.clock.now() + 2 * self._timeout, self.allowance.deadline)
+        give_up_at = min(self.clock.now() + 2 * self._timeout, self.limits.deadline)
         declared = response.headers.get("Content-Length", "")
         size = int(declared) if declared.isdecimal() else 0
         content = bytearray()
@@ -268,9 +268,9 @@ class Http:
         seconds = retry_after(reply.headers.get("Retry-After", ""), now)
         if reply.throttled:
             seconds = seconds or self.clock.backoff(2)
-        if seconds and now + seconds > self.allowance.paused_until:
-            self.allowance.paused_until = now + seconds
-            self.allowance.on_pause(now + seconds)
+        if seconds and now + seconds > self.limits.paused_until:
+            self.limits.paused_until = now + seconds
+            self.limits.on_pause(now + seconds)
 
     def _refusal(self, reply: Reply, detail: str) -> ServiceError:
         service, status = self._service, reply.status

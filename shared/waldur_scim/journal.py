@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 
-class Journal:
+class ScanJournal:
     def __init__(self, *saved: bytes) -> None:
         self._entries: dict[str, bytes] = {}
         for part in saved:

@@ -89,7 +89,8 @@ def resource_states(text: str) -> frozenset[str]:
 def namespace(text: str) -> str:
     text = text.rstrip(":/")
     # Every value would be granted again in a form that no login node reads.
-    if part := re.match(r"((?!urn:res\b).+?):(?:res(?::|$)|act:ssh$)", text, re.I):
+    is_value = re.search(r":(?:res|act:ssh)$", text, re.I)
+    if part := is_value and re.match(r"((?!urn:res\b).+?):(?:res(?::|$)|act:ssh$)", text, re.I):
         raise ValueError(
             f"must end before ':res', which the sync adds with the host and login; "
             f"give {_quoted(part[1]) if ':res' in text.lower() else 'one like urn:ietf:dev'}"

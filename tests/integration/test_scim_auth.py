@@ -12,7 +12,7 @@ from tests.support.faulty_scim import answering, is_patch, methods
 from tests.support.harness import SkippingClock
 from tests.support.scim_service import scim_service
 from waldur_scim import ScimClient, ScimError, SyncError
-from waldur_scim.http import Allowance
+from waldur_scim.http import RequestLimits
 from waldur_scim_tools.sandbox.centre import ssh
 from waldur_scim_tools.sandbox.server import Response, Server, json_response
 
@@ -141,7 +141,7 @@ def test_a_timeout_holds_in_a_worker_up_to_its_deadline(
 ):
     scim = scim_service(SCIM_TIMEOUT_SECONDS=setting)
     scim.http.clock.now = lambda: 0
-    scim.http.allowance = Allowance(deadline=left, patience=10)
+    scim.http.limits = RequestLimits(deadline=left, patience=10)
     timeouts, settimeout = set(), socket.socket.settimeout
 
     def note(connection, seconds):

@@ -7,7 +7,7 @@ from tests.support.harness import SkippingClock
 from waldur_scim.entitlements.rules import Rules, assess
 from waldur_scim.errors import OutOfTime, WaldurError
 from waldur_scim.http import Network
-from waldur_scim.journal import Journal
+from waldur_scim.journal import ScanJournal
 from waldur_scim.waldur.baseline import Baseline, Mark, Placement, digest
 from waldur_scim.waldur.client import USERS, WaldurClient
 from waldur_scim.waldur.direct import DirectReader
@@ -160,9 +160,9 @@ def test_a_shared_reading_shows_no_state_that_never_was(open_centre, release, mo
 def test_pages_shrink_and_a_later_invocation_goes_on(centre, trouble):
     for number in range(997):
         centre.world.add_user(f"user{number}")
-    waldur, journal, sizes = client(centre), Journal(), []
+    waldur, journal, sizes = client(centre), ScanJournal(), []
     http, clock = waldur.http, waldur.http.clock
-    http.allowance.concurrency = 1
+    http.limits.concurrency = 1
 
     def labour(request, app):
         sizes.append(size := int(request.query["page_size"][0]))
@@ -172,15 +172,15 @@ def test_pages_shrink_and_a_later_invocation_goes_on(centre, trouble):
     def read(journal):
         return read_list(http, USERS, {"field": "uuid"}, list, journal=journal)
 
-    centre.waldur_server.intercept, http.allowance.deadline = labour, clock.now() + 75
+    centre.waldur_server.intercept, http.limits.deadline = labour, clock.now() + 75
     with pytest.raises(OutOfTime):
         read(journal)
     assert sizes[:2] == [300, 100]
     assert sizes.count(300) == 1
 
-    centre.waldur_server.intercept, http.allowance.deadline = None, clock.now() + 900
+    centre.waldur_server.intercept, http.limits.deadline = None, clock.now() + 900
     cost(centre)
-    listing = read(Journal(journal.unsaved()))
+    listing = read(ScanJournal(journal.unsaved()))
     assert (listing.complete, listing.by_uuid.keys()) == (True, centre.world.users.keys())
     assert cost(centre)[0] < 4
 

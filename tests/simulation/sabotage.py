@@ -3,7 +3,7 @@
 import math
 from unittest.mock import patch
 
-from waldur_scim.scim.change import Change
+from waldur_scim.scim.edit import Edit
 from waldur_scim.sync.runs import full, recent
 from waldur_scim.sync.state.sqlite import SqliteStore
 from waldur_scim.sync.state.users import UserRecord
@@ -35,7 +35,7 @@ def _without_verification():
     def believe(change):
         return change.before._replace(entitlements=tuple(sorted({*change.kept, *change.add})))
 
-    return [patch.object(Change, "_read_after_acceptance", believe)]
+    return [patch.object(Edit, "_read_after_acceptance", believe)]
 
 
 def _without_watermark():

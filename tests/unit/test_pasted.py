@@ -41,6 +41,7 @@ UNDERSTOOD = {
     ],
     ("SCIM_API_URL", "https://s/users"): ["https://s/users", "https://s/users/Users"],
     ("SCIM_URN_NAMESPACE", "urn:res:research"): ["urn:res:research"],
+    ("SCIM_URN_NAMESPACE", "urn:geant:res:site"): ["urn:geant:res:site"],
     ("SCIM_CA_BUNDLE", PEM): [PEM.replace("\n", " "), PEM.replace("\n", "\\n")],
 }
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from waldur_scim.errors import ScimError, SyncError
-from waldur_scim.http import Allowance, Http
+from waldur_scim.http import Http, RequestLimits
 from waldur_scim.scim.service import ScimService
 from waldur_scim.settings import Settings
 from waldur_scim.sync.runtime import Runtime
@@ -23,7 +23,7 @@ def probe(runtime: Runtime) -> dict[str, str | None]:
 
     def error_of(http: Http, request: Callable[[], object]) -> str | None:
         deadline = runtime.clock.now() + _LIMIT_SECONDS
-        http.allowance = Allowance(deadline=deadline, patience=_PATIENCE_SECONDS)
+        http.limits = RequestLimits(deadline=deadline, patience=_PATIENCE_SECONDS)
         try:
             request()
         except SyncError as error:

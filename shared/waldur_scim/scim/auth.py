@@ -11,7 +11,7 @@ from urllib.parse import quote
 
 from waldur_scim.credentials import Credential, Headers
 from waldur_scim.errors import ScimError, TokenError
-from waldur_scim.http import Allowance, Http, Network, Service
+from waldur_scim.http import Http, Network, RequestLimits, Service
 from waldur_scim.scim.resources import lower_keys
 from waldur_scim.settings import Settings
 from waldur_scim.values import label_advice, without_bearer
@@ -44,11 +44,11 @@ def _bearer(token: str) -> Headers:
 
 
 def credential(
-    settings: Settings, network: Network, allowance: Callable[[], Allowance]
+    settings: Settings, network: Network, limits: Callable[[], RequestLimits]
 ) -> Credential:
-    """`allowance` gives the limits of the work that needs a token."""
+    """`limits` gives the limits of the work that needs a token."""
     if settings.auth_scheme == "oauth2":
-        return _AccessToken(settings, network, allowance)
+        return _AccessToken(settings, network, limits)
     schemes = {"api_key": lambda key: {"X-API-Key": key}, "bearer": _bearer, "basic": _basic}
     key = Credential(_KEY, settings.scim_key, schemes[settings.auth_scheme], network.reload_secret)
     key.advice = label_advice(settings.scim_key, settings.auth_scheme)
@@ -77,7 +77,7 @@ class _AccessToken(Credential):
     """OAuth 2 client credentials (RFC 6749 §4.4)."""
 
     def __init__(
-        self, settings: Settings, network: Network, allowance: Callable[[], Allowance]
+        self, settings: Settings, network: Network, limits: Callable[[], RequestLimits]
     ) -> None:
         super().__init__(f"{_KEY} and SCIM_TOKEN_SCOPE", "", _bearer)
         self._client = _Client(settings.scim_key, network.reload_secret)
@@ -89,7 +89,7 @@ class _AccessToken(Credential):
             network,
             settings.scim_timeout,
         )
-        self._scope, self._allowance = settings.token_scope, allowance
+        self._scope, self._limits = settings.token_scope, limits
         self._renew_at = -math.inf
         self._renewing = threading.Lock()
         #: A request under way may still get an echo of a token that was just replaced.
@@ -132,7 +132,7 @@ class _AccessToken(Credential):
             self._renew_at = asked_at + max(seconds / 2, seconds - _RENEW_EARLY_BY)
 
     def _ask_both_ways(self) -> Any:
-        self._http.allowance = self._allowance()
+        self._http.limits = self._limits()
         # The header comes first each time, because a rotated secret is noticed there.
         self._client.in_form = False
         try:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from waldur_scim.errors import ScimError
 from waldur_scim.http import Params
-from waldur_scim.journal import Journal
+from waldur_scim.journal import ScanJournal
 from waldur_scim.parallel import Progress, in_parallel
 from waldur_scim.scim import resources
 from waldur_scim.scim.dialect import BAD_PARAMETER
@@ -31,7 +31,7 @@ class Listing(NamedTuple):
 
 def list_accounts(
     scim: ScimService,
-    journal: Journal | None = None,
+    journal: ScanJournal | None = None,
     progress: Progress | None = None,
     *,
     max_users: int = _MAX_USERS,
@@ -53,7 +53,7 @@ def list_accounts(
 
 
 class _Walk:
-    def __init__(self, scim: ScimService, journal: Journal | None, max_users: int) -> None:
+    def __init__(self, scim: ScimService, journal: ScanJournal | None, max_users: int) -> None:
         self._scim, self._journal, self._max_users = scim, journal, max_users
         self.accounts: dict[str, Account] = {}
         self.unreadable: set[str] = set()
@@ -79,7 +79,7 @@ class _Walk:
             if len(self.accounts) == known:
                 return False
             starts = range(2 * size + 1, total + 1, size)
-            threads = self._scim.http.allowance.concurrency
+            threads = self._scim.http.limits.concurrency
             in_parallel(self._page_at, starts, threads, progress)
             return len(self.accounts) == total
         # The total is absent or equals the page, which some servers say however many there are.

@@ -33,7 +33,7 @@ class ScimService:
         self.http: Http = Http(
             SERVICE,
             url if has_path else url + base_path,
-            auth.credential(settings, network, lambda: self.http.allowance),
+            auth.credential(settings, network, lambda: self.http.limits),
             settings.scim_ca,
             network,
             settings.scim_timeout,

@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from waldur_scim.errors import ScimError, SyncError
-from waldur_scim.scim.change import Change
+from waldur_scim.scim.edit import Edit
 from waldur_scim.scim.resources import replacement_body, restoring_body, value_of
 from waldur_scim.scim.service import ScimService
 
@@ -119,7 +119,7 @@ class _Trial:
         """With `replace`, or else with an `add`, which on such a server may be the same."""
         for body in (replacement_body(self._others, remove=()), restoring_body(self._others)):
             with suppress(ScimError):
-                Change(self._scim, self._account, add=self._missing()).send(body)
+                Edit(self._scim, self._account, add=self._missing()).send(body)
             self._read()
             if not self._missing():
                 return
@@ -130,18 +130,18 @@ class _Trial:
         """Raises unless a read shows the change."""
         for _ in range(2):
             took_projection = self._scim.dialect.patch_takes_projection
-            change = Change(self._scim, self._account, remove, add, by_replace, trust_reply=False)
+            edit = Edit(self._scim, self._account, remove, add, by_replace, trust_reply=False)
             try:
-                self._account = change.make()
+                self._account = edit.make()
             finally:
-                self._may_still_land |= change.may_still_land
-            if add and change.kept and change.lost(self._account) == change.kept:
+                self._may_still_land |= edit.may_still_land
+            if add and edit.kept and edit.lost(self._account) == edit.kept:
                 self._wiped = True
-            if change.is_shown_in(self._account):
+            if edit.is_shown_in(self._account):
                 return
             if took_projection == self._scim.dialect.patch_takes_projection:
                 break
-        raise change.refusal or ScimError("the service accepted the change, but did not make it")
+        raise edit.refusal or ScimError("the service accepted the change, but did not make it")
 
     def _read(self) -> None:
         self._account = self._scim.read(self._account)

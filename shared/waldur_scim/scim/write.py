@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from waldur_scim.entitlements.plan import Goal, Plan
 from waldur_scim.errors import ScimError, SyncError, WritingHalted
-from waldur_scim.scim.change import Change
+from waldur_scim.scim.edit import Edit
 from waldur_scim.scim.resources import Account
 from waldur_scim.scim.service import ScimService
 
@@ -118,7 +118,7 @@ class _Write:
         """The changes that the service refuses or ignores, if it comes to that."""
         http, dialect = self.writer.scim.http, self.writer.scim.dialect
         limit, fruitless, ignored, smallest = dialect.max_changes, 0, 0, self.plan().size
-        give_up_at = http.clock.now() + http.allowance.patience
+        give_up_at = http.clock.now() + http.limits.patience
         while (plan := self._to_do()).size:
             before, piece = self.account, plan.first(min(limit, dialect.max_changes))
             known = (dialect.patch_takes_projection, self._add_replaces)
@@ -159,30 +159,30 @@ class _Write:
         clear = self.goal.rules.owns_everything and not stays and not expected
         add = sorted(expected) if self._add_replaces and piece.add else list(piece.add)
         by_replace = scim.remove_method == "replace"
-        change = Change(scim, self.account, piece.remove, add, by_replace, clear)
+        edit = Edit(scim, self.account, piece.remove, add, by_replace, clear)
         self.announce(piece)
         try:
-            self.account = change.make()
+            self.account = edit.make()
         except BaseException:
-            self.unseen = change.sent
+            self.unseen = edit.sent
             raise
         finally:
-            self.uncertain |= change.may_still_land
-        if change.sent:
-            self._learn_from(change)
-        return change.refusal
+            self.uncertain |= edit.may_still_land
+        if edit.sent:
+            self._learn_from(edit)
+        return edit.refusal
 
-    def _learn_from(self, change: Change) -> None:
-        dialect, before = self.writer.scim.dialect, change.before
-        held, add = set(self.account.entitlements), set(change.add)
+    def _learn_from(self, edit: Edit) -> None:
+        dialect, before = self.writer.scim.dialect, edit.before
+        held, add = set(self.account.entitlements), set(edit.add)
         if not (before.certain or before.entitlements) and held - add:
             dialect.lists_entitlements = dialect.lists_entitlements or False
-        added, lost = add & held, change.lost(self.account)
+        added, lost = add & held, edit.lost(self.account)
         # A `replace` carries the kept values, so it shows nothing about `add`.
-        by_add = not (change.remove and change.by_replace)
-        if by_add and added and change.kept and change.kept <= held and not change.refusal:
+        by_add = not (edit.remove and edit.by_replace)
+        if by_add and added and edit.kept and edit.kept <= held and not edit.refusal:
             dialect.add_keeps_values = True
-        if not lost or not (added or set(change.remove) - held):
+        if not lost or not (added or set(edit.remove) - held):
             return
         self.foreign_lost += sorted(value for value in lost if not self.goal.owns(value))
         if by_add and added and held <= add and not dialect.add_keeps_values:
@@ -191,7 +191,7 @@ class _Write:
                 name = self.account.user_name or self.account.id
                 cause = f"the SCIM service replaced the entitlements of {name} on an add"
                 self.writer.halt = self.new_halt = f"{cause}; lost: {', '.join(sorted(lost))}"
-        elif len(change.remove) > 1:
+        elif len(edit.remove) > 1:
             # Some servers remove the wrong entries when given several at once.
             dialect.max_changes = 1
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from waldur_scim.entitlements.brake import Brake
 from waldur_scim.entitlements.rules import Rules
 from waldur_scim.errors import OutOfTime
-from waldur_scim.http import Allowance
+from waldur_scim.http import RequestLimits
 from waldur_scim.scim.service import ScimService
 from waldur_scim.settings import Settings
 from waldur_scim.sync.runtime import Runtime
@@ -32,7 +32,7 @@ class Services(NamedTuple):
     @property
     def threads(self) -> int:
         """How many users can usefully be worked on at once."""
-        return self.scim.http.allowance.concurrency
+        return self.scim.http.limits.concurrency
 
 
 def brake_of(settings: Settings) -> Brake:
@@ -78,8 +78,8 @@ def _services(runtime: Runtime, settings: Settings, need: _Need) -> Iterator[Ser
 
     with _slots(runtime, settings, need) as slots:
         for http, count in ((waldur.http, slots.waldur), (scim.http, slots.scim)):
-            http.allowance = Allowance(
-                count, need.deadline, http.allowance.paused_until, tell_others, need.patience
+            http.limits = RequestLimits(
+                count, need.deadline, http.limits.paused_until, tell_others, need.patience
             )
         yield Services(runtime, settings, waldur, scim, rules)
 

@@ -3,7 +3,7 @@
 import re
 
 from waldur_scim.errors import NotConfigured, SyncError, WaldurError
-from waldur_scim.http import Allowance, Network
+from waldur_scim.http import Network, RequestLimits
 from waldur_scim.settings import SETTINGS
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.waldur.client import WaldurClient
@@ -30,7 +30,7 @@ def require_staff(runtime: Runtime, authorization: str) -> str:
         raise NotConfigured("WALDUR_API_URL is not set")
     # A network of its own: the stack's would answer a 401 by trying the stack's token.
     waldur = WaldurClient(url, match[1], ca, Network())
-    waldur.http.allowance = Allowance(deadline=runtime.clock.now() + _PATIENCE_SECONDS)
+    waldur.http.limits = RequestLimits(deadline=runtime.clock.now() + _PATIENCE_SECONDS)
     try:
         caller = waldur.caller()
     except WaldurError as error:

@@ -72,7 +72,7 @@ def find_changes(
     projects |= baseline.noticed_projects.keys()
     if len(projects) > _MAX_PROJECTS:
         raise TooManyRows(f"resources changed in {len(projects)} projects")
-    threads = waldur.http.allowance.concurrency
+    threads = waldur.http.limits.concurrency
     for members in in_parallel(lambda p: waldur.members(p, _MAX_ROWS), sorted(projects), threads):
         users.update(members)
     deletions = [_logged_at(row) for row in found if row.get("event_type") == events.USER_DELETED]

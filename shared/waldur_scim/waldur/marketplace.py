@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from waldur_scim.errors import WaldurError
 from waldur_scim.http import Params
-from waldur_scim.journal import Journal
+from waldur_scim.journal import ScanJournal
 from waldur_scim.parallel import Progress
 from waldur_scim.waldur import rows
 from waldur_scim.waldur.client import WaldurClient
@@ -24,7 +24,7 @@ def read_on_offerings(
     fields: Collection[str],
     offerings: Collection[str],
     parse: Callable[[list[Row]], list[T]],
-    journal: Journal | None = None,
+    journal: ScanJournal | None = None,
     progress: Progress | None = None,
 ) -> Listing[T]:
     """`parse` may get rows of other offerings too; they are left out of the result."""

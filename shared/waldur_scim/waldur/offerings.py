@@ -27,7 +27,7 @@ def read_offerings(
     if found is None and len(needed) > _MAX_ONE_BY_ONE:
         found = list(waldur.offerings().values())
     if found is None:
-        threads = waldur.http.allowance.concurrency
+        threads = waldur.http.limits.concurrency
         each = in_parallel(lambda uuid: _alone(waldur, uuid), sorted(needed), threads)
         found = [offering for offering in each if offering]
     return {offering.uuid: offering for offering in found if offering.uuid in wanted}

@@ -10,7 +10,7 @@ import httpx
 
 from waldur_scim.errors import TooManyRows, WaldurError
 from waldur_scim.http import Http, Params
-from waldur_scim.journal import Journal
+from waldur_scim.journal import ScanJournal
 from waldur_scim.parallel import Progress, in_parallel
 from waldur_scim.waldur import rows
 from waldur_scim.waldur.rows import Row
@@ -136,7 +136,7 @@ def read_list(
     *,
     limit: int = MAX_ROWS,
     shrinking: bool = True,
-    journal: Journal | None = None,
+    journal: ScanJournal | None = None,
     progress: Progress | None = None,
 ) -> Listing[T]:
     """Every row, parsed a page at a time. A list that came out short is walked once more."""
@@ -158,7 +158,7 @@ def read_list(
         if total > limit:
             raise TooManyRows(f"Waldur lists {total} rows at {path}; the limit is {limit}")
         later = range(2, math.ceil(total / size) + 1) if size else range(0)
-        threads = http.allowance.concurrency
+        threads = http.limits.concurrency
         for _, _, more in in_parallel(lambda n: page(number, n), later, threads, progress):
             found |= more
         return Listing(found, complete=len(found) >= total)

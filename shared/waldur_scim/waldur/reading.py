@@ -133,5 +133,5 @@ def _each(
             waldur.check_usable(error)
             raise
 
-    found = in_parallel(isolated(checked), items, waldur.http.allowance.concurrency)
+    found = in_parallel(isolated(checked), items, waldur.http.limits.concurrency)
     return dict(zip(items, found, strict=True))

@@ -16,7 +16,7 @@ from waldur_scim.entitlements.facts import (
 from waldur_scim.entitlements.rules import Rules
 from waldur_scim.errors import SyncError, WaldurError
 from waldur_scim.http import Params
-from waldur_scim.journal import Journal
+from waldur_scim.journal import ScanJournal
 from waldur_scim.parallel import Progress
 from waldur_scim.text import as_uuid
 from waldur_scim.waldur import rows
@@ -49,7 +49,7 @@ class Scan:
         self,
         waldur: WaldurClient,
         rules: Rules,
-        journal: Journal,
+        journal: ScanJournal,
         progress: Callable[[str], Progress],
         started_at: float,
     ) -> None:

@@ -64,7 +64,7 @@ def block(
 
 
 def _impatient(services: Services) -> Services:
-    services.waldur.http.allowance.patience = _WALDUR_PATIENCE
+    services.waldur.http.limits.patience = _WALDUR_PATIENCE
     return services
 
 

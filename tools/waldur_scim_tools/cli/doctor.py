@@ -30,15 +30,15 @@ def doctor(stack: MaybeStack = None, write_test: WriteTest = None, as_json: AsJs
         found = list(check_settings(context.runtime.source(False), in_stack=bool(stack)))
         misconfigured, enabled = _any_failed(found), False
         if not misconfigured:
-            with context.reading() as session:
-                enabled = session.settings.enabled
-                found += _guarded("Waldur", check_waldur(session))
+            with context.reading() as services:
+                enabled = services.settings.enabled
+                found += _guarded("Waldur", check_waldur(services))
                 waldur_works = not _any_failed([c for c in found if c.name in _WALDUR_ACCESS])
-                found += _guarded("SCIM", check_scim(session, waldur_works))
+                found += _guarded("SCIM", check_scim(services, waldur_works))
                 if write_test is not None:
-                    found += _guarded("write test", check_writing(session, write_test))
+                    found += _guarded("write test", check_writing(services, write_test))
                 if stack and waldur_works:
-                    found += _guarded("webhook", check_webhook(context, session))
+                    found += _guarded("webhook", check_webhook(context, services))
         if stack:
             found += check_deployment(context.stack, configured=not misconfigured)
         if stack or not misconfigured:

@@ -27,8 +27,8 @@ _MAX_PAGES = 100
 @app.command()
 def register(stack: StackName, api_url: ApiUrl = None, as_json: AsJson = False) -> None:
     """Create the hook in Waldur, or repair it. Safe to repeat."""
-    with command(stack, as_json) as context, context.reading() as session:
-        waldur, url = session.waldur, _url(context, api_url)
+    with command(stack, as_json) as context, context.reading() as services:
+        waldur, url = services.waldur, _url(context, api_url)
         if len(url) > _MAX_URL_LENGTH:
             raise SettingError(f"the webhook's URL is over Waldur's {_MAX_URL_LENGTH} characters")
         action = register_hook(waldur, url)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from waldur_scim.clock import iso_time
 from waldur_scim.errors import NotFound
-from waldur_scim.journal import Journal
+from waldur_scim.journal import ScanJournal
 from waldur_scim.sync.access.holdings import Holding, Holdings, Project
 from waldur_scim.sync.access.past import Past
 from waldur_scim.sync.access.projects import ProjectFilter
@@ -37,7 +37,7 @@ def review_access(
     at: float | None = None,
 ) -> Review:
     store, now = services.runtime.store, services.runtime.clock.now()
-    sides = read_both_sides(services, Journal(), now, look_back_to(watermark.read(store), now))
+    sides = read_both_sides(services, ScanJournal(), now, look_back_to(watermark.read(store), now))
     today = Holdings(services, sides, now)
     review = Review(now if at is None else at, today.all, _gaps(sides, today))
     if at is not None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 from waldur_scim.errors import SyncError
-from waldur_scim.journal import Journal
+from waldur_scim.journal import ScanJournal
 from waldur_scim.parallel import in_parallel, isolated
 from waldur_scim.scim.identity import choose, makes_up_ids
 from waldur_scim.scim.listing import Listing
@@ -31,7 +31,7 @@ def _raising(answer: _Answer) -> Account | None:
 
 class ListedAccounts:
     def __init__(
-        self, services: Services, listing: Listing, journal: Journal, usernames: Collection[str]
+        self, services: Services, listing: Listing, journal: ScanJournal, usernames: Collection[str]
     ) -> None:
         self._services, self._scim, self._journal = services, services.scim, journal
         self._listed = {account.id: account for account in listing.accounts}

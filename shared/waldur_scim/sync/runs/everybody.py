@@ -7,7 +7,7 @@ from waldur_scim.entitlements import urn
 from waldur_scim.entitlements.facts import Facts
 from waldur_scim.entitlements.rules import Rules, assess
 from waldur_scim.errors import TooManyRows
-from waldur_scim.journal import Journal
+from waldur_scim.journal import ScanJournal
 from waldur_scim.parallel import in_parallel
 from waldur_scim.scim.listing import list_accounts
 from waldur_scim.scim.resources import Account
@@ -51,7 +51,7 @@ class BothSides(NamedTuple):
 
 
 def read_both_sides(
-    services: Services, journal: Journal, started_at: float, since: float
+    services: Services, journal: ScanJournal, started_at: float, since: float
 ) -> BothSides:
     """`since` is how far back to look for the names of deleted users."""
     runtime, rules = services.runtime, services.rules
@@ -88,7 +88,12 @@ def read_both_sides(
 
 
 def survey_everybody(
-    services: Services, journal: Journal, started_at: float, since: float, *, remove_orphans: bool
+    services: Services,
+    journal: ScanJournal,
+    started_at: float,
+    since: float,
+    *,
+    remove_orphans: bool,
 ) -> Survey:
     runtime, sides = services.runtime, read_both_sides(services, journal, started_at, since)
     scan, listed, lookups = sides.scan, sides.listed, sides.lookups

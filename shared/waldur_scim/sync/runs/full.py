@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 
 from waldur_scim.errors import OutOfTime, SettingError
-from waldur_scim.journal import Journal
+from waldur_scim.journal import ScanJournal
 from waldur_scim.settings import Settings
 from waldur_scim.sync.runs import progress
 from waldur_scim.sync.runs.blocked import pin_blocks
@@ -159,12 +159,12 @@ def _survey(runtime: Runtime, settings: Settings, run: Run) -> Survey:
             raise _Paused from None
 
 
-def _save_scan(services: Services, run: Run, journal: Journal, cause: OutOfTime) -> None:
+def _save_scan(services: Services, run: Run, journal: ScanJournal, cause: OutOfTime) -> None:
     runtime = services.runtime
     if not (part := journal.unsaved()):
         raise cause
     # A token that lost its rights would have cut pages short, and they must not be kept.
-    services.waldur.http.allowance.deadline = runtime.deadline
+    services.waldur.http.limits.deadline = runtime.deadline
     services.waldur.check_rights()
     now = runtime.clock.now()
     runs.save_scan_part(runtime.store, run, part, now)

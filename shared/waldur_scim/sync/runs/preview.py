@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
-from waldur_scim.journal import Journal
+from waldur_scim.journal import ScanJournal
 from waldur_scim.sync.runs import brake
 from waldur_scim.sync.runs.everybody import survey_everybody
 from waldur_scim.sync.runs.recent import NeedsFullRun, look_back_to, survey_recent
@@ -36,7 +36,7 @@ def preview_everybody(services: Services, *, remove_orphans: bool = False) -> Pr
     now = services.runtime.clock.now()
     since = look_back_to(watermark.read(services.runtime.store), now)
     remove_orphans = remove_orphans or services.settings.remove_orphans
-    survey = survey_everybody(services, Journal(), now, since, remove_orphans=remove_orphans)
+    survey = survey_everybody(services, ScanJournal(), now, since, remove_orphans=remove_orphans)
     return _braked(services, survey)
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from waldur_scim.errors import SyncError
-from waldur_scim.journal import Journal
+from waldur_scim.journal import ScanJournal
 from waldur_scim.sync.results import Outcome
 from waldur_scim.sync.state.store import Document, Store
 from waldur_scim.sync.stored import from_stored
@@ -102,13 +102,13 @@ def put_report(store: Store, new: JobReport) -> None:
         version = stored.version + 1 if stored else 1
 
 
-def saved_scan(store: Store, run: Run) -> Journal:
+def saved_scan(store: Store, run: Run) -> ScanJournal:
     parts = []
     for number in range(run.journal_parts):
         if (part := store.blob(f"scan/{run.id}/{number}")) is None:
             raise SyncError(f"the saved scan of run {run.id} has expired")
         parts.append(part)
-    return Journal(*parts)
+    return ScanJournal(*parts)
 
 
 def save_scan_part(store: Store, run: Run, part: bytes, now: float) -> None:

@@ -60,7 +60,7 @@ def _groups(batch: Batch, users: list[Leased]) -> list[list[Leased]]:
     sound = [user for user in users if not user.record.error]
     failed = [user for user in users if user.record.error]
     batch.clock.random.shuffle(failed)
-    size = min(batch.services.threads, batch.services.waldur.http.allowance.concurrency)
+    size = min(batch.services.threads, batch.services.waldur.http.limits.concurrency)
     retries = [failed[start : start + size] for start in range(0, len(failed), size)]
     return [sound, *retries] if sound else retries
 

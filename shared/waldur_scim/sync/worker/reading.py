@@ -8,7 +8,7 @@ from waldur_scim.entitlements.plan import Goal
 from waldur_scim.entitlements.rules import Assessment
 from waldur_scim.errors import SyncError, WaldurError
 from waldur_scim.parallel import in_parallel
-from waldur_scim.scim.change import LONGEST_LAG
+from waldur_scim.scim.edit import LONGEST_LAG
 from waldur_scim.scim.resources import Account
 from waldur_scim.sync.accounts.lookups import DirectLookups, Lookups, LookupsWithoutWaldur
 from waldur_scim.sync.accounts.pairing import UserAccount, accounts_of

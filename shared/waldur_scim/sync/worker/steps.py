@@ -84,7 +84,7 @@ class Batch:
     @contextmanager
     def hurried(self) -> Iterator[None]:
         """Inside, a slow request fails soon, and no failure stops later work."""
-        limits = [client.http.allowance for client in (self.services.waldur, self.services.scim)]
+        limits = [client.http.limits for client in (self.services.waldur, self.services.scim)]
         patience, stopped_by = limits[0].patience, self._stopped_by
         for limit in limits:
             limit.patience = min(patience, _HURRIED_PATIENCE)

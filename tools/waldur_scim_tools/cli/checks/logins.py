@@ -16,9 +16,9 @@ from waldur_scim_tools.cli.terminal import count
 _PAGES = 3
 
 
-def check_logins(session: Services, catalogue: Mapping[str, Offering]) -> Iterator[Check]:
-    rows, total = _sample(session)
-    hosts = {uuid: session.rules.hosts(offering).usable for uuid, offering in catalogue.items()}
+def check_logins(services: Services, catalogue: Mapping[str, Offering]) -> Iterator[Check]:
+    rows, total = _sample(services)
+    hosts = {uuid: services.rules.hosts(offering).usable for uuid, offering in catalogue.items()}
     on_host: dict[tuple[str, str], set[str]] = defaultdict(set)
     for row in rows:
         login = row.get("username")
@@ -44,11 +44,11 @@ def check_logins(session: Services, catalogue: Mapping[str, Offering]) -> Iterat
         yield Check("logins", OK, f"none is likely to be misread, {among}")
 
 
-def _sample(session: Services) -> tuple[list[Row], int]:
+def _sample(services: Services) -> tuple[list[Row], int]:
     rows: list[Row] = []
     params = {"o": "created", "field": OFFERING_USER_FIELDS}
     for number in range(1, _PAGES + 1):
-        total, page = read_page(session.waldur.http, OFFERING_USERS, params, number)
+        total, page = read_page(services.waldur.http, OFFERING_USERS, params, number)
         rows += page
         if not page or len(rows) >= total:
             break

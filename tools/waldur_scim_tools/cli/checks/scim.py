@@ -21,13 +21,13 @@ _KEY_FIX = "check SCIM_API_KEY and SCIM_AUTH_SCHEME"
 _SAMPLE = 10
 
 
-def check_scim(session: Services, waldur_works: bool) -> Iterator[Check]:
-    service = session.scim
+def check_scim(services: Services, waldur_works: bool) -> Iterator[Check]:
+    service = services.scim
     discovered = False
     try:
         service.ping()
         discovered = True
-        yield Check("SCIM ping", OK, f"reachable at {session.settings.scim_url}")
+        yield Check("SCIM ping", OK, f"reachable at {services.settings.scim_url}")
         if service.announced("patch").get("supported") is False:
             fix = (
                 "no setting helps; if `doctor --write-test USER` passes, the announcement is wrong"
@@ -49,11 +49,11 @@ def check_scim(session: Services, waldur_works: bool) -> Iterator[Check]:
             yield Check("SCIM ping", FAIL, str(error), _ADDRESS_FIX)
             return
 
-    yield from _scim_users(session, discovered, waldur_works)
+    yield from _scim_users(services, discovered, waldur_works)
 
 
-def _scim_users(session: Services, discovered: bool, waldur_works: bool) -> Iterator[Check]:
-    service, listed = session.scim, True
+def _scim_users(services: Services, discovered: bool, waldur_works: bool) -> Iterator[Check]:
+    service, listed = services.scim, True
     try:
         page = resources.list_page(service.http.request("GET", "/Users", {"count": _SAMPLE}).json())
         names = [account.user_name for account, _ in resources.users_in(page)][:_SAMPLE]
@@ -71,18 +71,18 @@ def _scim_users(session: Services, discovered: bool, waldur_works: bool) -> Iter
         yield Check("SCIM key", WARN, f"it cannot list users: {error}", fix)
         listed, names = False, []
         if waldur_works:
-            rows = read_page(session.waldur.http, USERS, {"field": "username"}, 1).rows
+            rows = read_page(services.waldur.http, USERS, {"field": "username"}, 1).rows
             names = [row["username"] for row in rows[:_SAMPLE]]
     names = [name for name in names if name]
-    yield _lookup(session, names, listed)
-    yield from _namespace(_sample_values(service, names, listed), session.settings.namespace)
-    if listed and names and waldur_works and not any(map(session.waldur.uuid_of, names)):
+    yield _lookup(services, names, listed)
+    yield from _namespace(_sample_values(service, names, listed), services.settings.namespace)
+    if listed and names and waldur_works and not any(map(services.waldur.uuid_of, names)):
         detail = f"none of {count(len(names), 'SCIM user')} tried has a Waldur username"
         yield Check("usernames", WARN, detail, "make each SCIM userName the Waldur username")
 
 
-def _lookup(session: Services, names: list[str], known_to_exist: bool) -> Check:
-    service, mode = session.scim, session.settings.user_lookup
+def _lookup(services: Services, names: list[str], known_to_exist: bool) -> Check:
+    service, mode = services.scim, services.settings.user_lookup
     fix = "set SCIM_USER_LOOKUP to " + ("filter" if mode == "auto" else "auto")
     try:
         if any(map(service.find, names)):

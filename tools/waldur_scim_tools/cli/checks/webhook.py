@@ -8,9 +8,9 @@ from waldur_scim_tools.cli.context import Context
 from waldur_scim_tools.cli.webhook import find_hook, is_in_order
 
 
-def check_webhook(context: Context, session: Services) -> Iterator[Check]:
+def check_webhook(context: Context, services: Services) -> Iterator[Check]:
     url = context.stack.webhook_url()
-    hook = find_hook(session.waldur, url)
+    hook = find_hook(services.waldur, url)
     # Behind a custom domain the address differs, but the secret must not.
     same_secret = hook and hook["destination_url"].endswith(url[url.rindex("/") :])
     fix = "run `waldur-scim webhook register`"

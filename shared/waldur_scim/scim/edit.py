@@ -17,7 +17,7 @@ _WORTH_ANOTHER_LOOK = (400, 409, 412, 413, 422)
 
 
 @dataclass
-class Change:
+class Edit:
     """Its fields say how far it got, also after `make` has raised."""
 
     scim: ScimService
