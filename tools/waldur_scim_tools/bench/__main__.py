@@ -10,8 +10,12 @@ from waldur_scim_tools.sandbox.emulator import aim_at_emulator
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="make bench", description=__doc__)
-    parser.add_argument("--users", type=int, default=10_000, help="default: %(default)s")
-    parser.add_argument("--only", choices=sections.ALL, action="append", help="one section")
+    parser.add_argument(
+        "--users", type=int, default=10_000, help="every size follows it; default: %(default)s"
+    )
+    parser.add_argument(
+        "--only", choices=sections.ALL, action="append", help="one section; repeatable"
+    )
     options = parser.parse_args()
     aim_at_emulator()
     logging.disable(logging.WARNING)

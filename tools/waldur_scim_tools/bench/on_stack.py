@@ -3,7 +3,7 @@
 import json
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from http.client import HTTPConnection
 from urllib.parse import urlsplit
@@ -11,14 +11,23 @@ from urllib.parse import urlsplit
 import httpx
 
 from waldur_scim.aws import queues
+from waldur_scim.aws.clients import client
 from waldur_scim.aws.runtime import stack_runtime
+from waldur_scim.http import Network
 from waldur_scim.settings import SETTINGS
 from waldur_scim.sync import queries
+from waldur_scim.sync.queue.dispatcher import Queue
 from waldur_scim.sync.runtime import Observer
+from waldur_scim.waldur.client import WaldurClient
 from waldur_scim_tools.bench.population import Population
-from waldur_scim_tools.sandbox.centre import STAFF_TOKEN, ssh
+from waldur_scim_tools.cli.webhook import register_hook
+from waldur_scim_tools.sandbox.centre import STAFF_TOKEN, SYNC_TOKEN
 from waldur_scim_tools.sandbox.emulator import deploy, running_emulator
 from waldur_scim_tools.sandbox.server import Request, Response, Server
+from waldur_scim_tools.sandbox.waldur import deliver_webhooks
+
+# The template's limits for the webhook. The emulator gives it those of the rest of the API.
+_WEBHOOK_THROTTLE = {"rateLimit": "100", "burstLimit": "500"}
 
 
 def _relay(request: Request) -> Response:
@@ -29,73 +38,88 @@ def _relay(request: Request) -> Response:
         return Response(reply.status, reply.read(), {"Content-Type": "application/x-amz-json-1.0"})
 
 
+def dynamodb_counts(relay: Server) -> tuple[int, int, int]:
+    """Since the last call: items written alone, items written in transactions, and reads."""
+    plain = transacted = reads = 0
+    for request in relay.requests:
+        action, body = request.headers["x-amz-target"].partition(".")[2], request.body
+        if action in ("PutItem", "UpdateItem", "DeleteItem"):
+            plain += 1
+        elif action == "BatchWriteItem":
+            plain += sum(map(len, json.loads(body)["RequestItems"].values()))
+        elif action == "TransactWriteItems":
+            transacted += len(json.loads(body)["TransactItems"])
+        else:
+            reads += 1
+    relay.requests.clear()
+    return plain, transacted, reads
+
+
+def wait_until(
+    condition: Callable[[], object], interval: float = 0.02, patience: float = 60
+) -> None:
+    give_up_at = time.monotonic() + patience
+    while not condition():
+        if time.monotonic() > give_up_at:
+            raise SystemExit(f"the stack had not done its work after {patience} s")
+        time.sleep(interval)
+
+
 class OnStack:
-    def __init__(self, population: Population, dynamodb: Server, name: str) -> None:
-        self._population, self._dynamodb = population, dynamodb
+    def __init__(self, population: Population, name: str) -> None:
+        self._centre = population.centre
         self._stack = deploy(name, {})
         for setting, value in population.settings().items():
             self._stack.put_setting(SETTINGS[setting], value)
         self._http = httpx.Client(headers={"Authorization": f"Token {STAFF_TOKEN}"}, timeout=60)
+        # It asks the tables directly, so that watching adds to none of the counts.
+        self._runtime = stack_runtime(self._stack.names, Observer())
 
-    def dynamodb_counts(self) -> tuple[int, int, int]:
-        """Since the last call: items written alone, items written in transactions, and reads."""
-        plain = transacted = reads = 0
-        for request in self._dynamodb.requests:
-            action, body = request.headers["x-amz-target"].partition(".")[2], request.body
-            if action in ("PutItem", "UpdateItem", "DeleteItem"):
-                plain += 1
-            elif action == "BatchWriteItem":
-                plain += sum(map(len, json.loads(body)["RequestItems"].values()))
-            elif action == "TransactWriteItems":
-                transacted += len(json.loads(body)["TransactItems"])
-            else:
-                reads += 1
-        self._dynamodb.requests.clear()
-        return plain, transacted, reads
+    def register_webhook(self) -> None:
+        """From here on, each change in Waldur is posted to the stack as Waldur would post it."""
+        api = urlsplit(self._stack.outputs["ApiUrl"])
+        client("apigateway").update_stage(
+            restApiId=api.netloc.partition(".")[0],
+            stageName=api.path.strip("/"),
+            patchOperations=[
+                {"op": "replace", "path": f"/*/*/throttling/{limit}", "value": value}
+                for limit, value in _WEBHOOK_THROTTLE.items()
+            ],
+        )
+        waldur = WaldurClient(self._centre.waldur_server.url, SYNC_TOKEN, "", Network())
+        register_hook(waldur, self._stack.webhook_url())
+        deliver_webhooks(self._centre.world)
 
     def full_sync(self) -> None:
-        self._wait_for(self._start_full_sync())
+        self.wait_for(self.start_full_sync())
 
     def hourly(self) -> None:
-        self._stack.invoke("reconcile", {})
+        if self._stack.invoke("reconcile", {})["kind"] != "recent":
+            raise SystemExit("the hourly run became a full one")
 
     def role_change(self, name: str) -> None:
-        centre = self._population.centre
-        user = centre.world.users_by_name[name].uuid
-        self._stack.invoke("sync-user", {"user_uuid": user})
+        self._stack.invoke("sync-user", {"user_uuid": self._centre.world.users_by_name[name].uuid})
 
-    def revocation_during_import(self) -> float:
-        """Seconds from the webhook's delivery until the value is gone."""
-        centre = self._population.centre
-        with centre.hours_ago(48):
-            leaver = centre.add_member("leaver", holds=[ssh("leaver")])
-        centre.scim_server.requests.clear()
-        run = self._start_full_sync()
-        while not any(request.method == "PATCH" for request in centre.scim_server.requests[-8:]):
-            time.sleep(0.1)
-        time.sleep(1)
-        centre.world.revoke(leaver, centre.project)
-        started = time.perf_counter()
-        self._http.post(self._stack.webhook_url(), json={"user_uuid": leaver}).raise_for_status()
-        while centre.scim.entitlements("leaver"):
-            if time.perf_counter() - started > 120:
-                raise SystemExit("the revocation was not applied")
-            time.sleep(0.02)
-        seconds = time.perf_counter() - started
-        if not queues.depth(self._stack.names.bulk_queue):
-            raise SystemExit(f"the revocation took {seconds:.1f} s, and the import ended first")
-        self._wait_for(run)
-        return seconds
-
-    def _start_full_sync(self) -> str:
+    def start_full_sync(self) -> str:
         reply = self._http.post(f"{self._stack.api_url}/api/users/scim_sync_all/")
-        return str(reply.raise_for_status().headers["Location"])
+        return str(reply.raise_for_status().headers["Location"].split("/")[-2])
 
-    def _wait_for(self, address: str) -> None:
-        # Asked of the tables directly, so that the polling adds to none of the counts.
-        runtime, run = stack_runtime(self._stack.names, Observer()), address.split("/")[-2]
-        while (status := queries.run_status(runtime, run))["state"] in queries.UNDER_WAY:
-            time.sleep(0.05 + status["pending"] / 2000)
+    def wait_for(self, run: str) -> None:
+        def has_ended() -> bool:
+            # A status reads every job's report, which would take the emulator from the workers.
+            if jobs := self.bulk_jobs():
+                time.sleep(jobs / 100)
+                return False
+            return queries.run_status(self._runtime, run)["state"] not in queries.UNDER_WAY
+
+        wait_until(has_ended, 0.05, patience=900)
+
+    def bulk_jobs(self) -> int:
+        return queues.depth(self._stack.names.bulk_queue)
+
+    def drain(self) -> None:
+        urls = [self._stack.names.queue_url(queue.value) for queue in Queue]
+        wait_until(lambda: not any(map(queues.depth, urls)), 0.2, patience=180)
 
 
 @contextmanager

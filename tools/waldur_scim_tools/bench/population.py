@@ -1,7 +1,7 @@
 """A centre of a given size, put into each state that is measured, and checked afterwards."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, Centre, ScimApp, ssh
@@ -17,12 +17,14 @@ class Cost(NamedTuple):
     seconds: float
     scim: int
     waldur: int
+    #: Returned by Waldur.
+    rows: int
     patches: int
 
 
 class Population:
-    def __init__(self, scim: ScimApp, size: int) -> None:
-        self.centre = centre = Centre(scim)
+    def __init__(self, scim: ScimApp, size: int, release: str = "8.0.5") -> None:
+        self.centre = centre = Centre(scim, release)
         self.expected: dict[str, set[str]] = {}
         world = centre.world
         with centre.hours_ago(48):
@@ -53,18 +55,28 @@ class Population:
         """`work` may return its own seconds. The result must be right, or nothing is reported."""
         self.prepare(state)
         cost = self.count(work)
-        for name, values in self.expected.items():
-            if set(self.centre.scim.entitlements(name)) != {FOREIGN_VALUE, *values}:
-                raise SystemExit(f"{name} is wrong after the sync from the state '{state}'")
-        if self.centre.scim_server.peak_concurrency > int(CAPS["SCIM_MAX_CONCURRENCY"]):
-            raise SystemExit("the sync passed SCIM_MAX_CONCURRENCY")
+        self.require_right(self.expected)
         return cost
+
+    def require_right(self, names: Iterable[str]) -> None:
+        for name in names:
+            if set(self.centre.scim.entitlements(name)) != {FOREIGN_VALUE, *self.expected[name]}:
+                raise SystemExit(f"{name} is wrong after the sync")
+        self.require_caps()
+
+    def require_caps(self) -> None:
+        for cap, server in zip(
+            CAPS, (self.centre.scim_server, self.centre.waldur_server), strict=True
+        ):
+            if server.peak_concurrency > int(CAPS[cap]):
+                raise SystemExit(f"the sync passed {cap}")
 
     def count(self, work: Callable[[], float | None]) -> Cost:
         scim, waldur = self.centre.scim_server.requests, self.centre.waldur_server.requests
         scim.clear()
         waldur.clear()
+        self.centre.waldur.rows_returned = 0
         started = time.perf_counter()
         seconds = work() or time.perf_counter() - started
         patches = sum(request.method == "PATCH" for request in scim)
-        return Cost(seconds, len(scim), len(waldur), patches)
+        return Cost(seconds, len(scim), len(waldur), self.centre.waldur.rows_returned, patches)

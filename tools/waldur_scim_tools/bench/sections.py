@@ -4,33 +4,32 @@ import functools
 from collections.abc import Callable, Iterator
 
 from waldur_scim import tasks
-from waldur_scim_tools.bench import baseline
+from waldur_scim_tools.bench import baseline, under_load, waldur_cost
 from waldur_scim_tools.bench.isolation import HANDLER_LIBRARIES, apart, cold_start
-from waldur_scim_tools.bench.on_stack import OnStack, dynamodb_relay
+from waldur_scim_tools.bench.on_stack import OnStack, dynamodb_counts, dynamodb_relay
 from waldur_scim_tools.bench.population import Cost, Population
+from waldur_scim_tools.bench.tables import head, met, row
 from waldur_scim_tools.sandbox.centre import SCIM_KEY
 from waldur_scim_tools.sandbox.scim_light import LightScim
 from waldur_scim_tools.sandbox.scim_real import RealScim
 
-ALL = ("in_process", "local_stack", "scale", "cold_starts", "scim2_server")
+ALL = (
+    "in_process",
+    "local_stack",
+    "bursts",
+    "during_import",
+    "waldur_cost",
+    "scale",
+    "cold_starts",
+    "scim2_server",
+)
 # For each state: its title, the least speed-up, and the most SCIM requests for each user.
 _FULL_SYNCS = {
     "in step": ("Full sync, nothing changed", 10, 0.01),
     "1% changed": ("Full sync, 1% changed", 5, 0.04),
     "empty": ("First import", 1, 1.1),
 }
-
-
-def _row(*cells: object) -> str:
-    return "| " + " | ".join(f"{c:,}" if isinstance(c, int) else str(c) for c in cells) + " |"
-
-
-def _head(title: str, *columns: str) -> Iterator[str]:
-    yield from (f"### {title}", "", _row(*columns), _row(*["---"] * len(columns)))
-
-
-def _met(condition: bool) -> str:
-    return "yes" if condition else "NO"
+_IMPORT_WRITES_PER_USER = 3.2
 
 
 def _median(measure: Callable[[], Cost]) -> Cost:
@@ -63,13 +62,24 @@ def _against_baseline(population: Population, state: str, ours: Cost) -> list[ob
     few_enough = ours.scim <= most and (state != "in step" or ours.waldur <= 120)
     return [
         *(title, f"{base.seconds:.1f} s", base.scim),
-        *(f"{ours.seconds:.2f} s", ours.scim, ours.waldur, f"{ratio:.1f}x"),
+        *(f"{ours.seconds:.2f} s", ours.scim, ours.waldur, ours.rows, f"{ratio:.1f}x"),
         f"{speed_up}x, {most:,} SCIM" + (", 120 Waldur" if state == "in step" else ""),
-        _met(ratio >= speed_up and few_enough),
+        met(ratio >= speed_up and few_enough),
     ]
 
 
-_COLUMNS = ("Work", "Baseline", "its SCIM", "Ours", "SCIM", "Waldur", "Faster", "Target", "Met")
+_COLUMNS = (
+    "Work",
+    "Baseline",
+    "its SCIM",
+    "Ours",
+    "SCIM",
+    "Waldur",
+    "Rows",
+    "Faster",
+    "Target",
+    "Met",
+)
 
 
 class Bench:
@@ -81,52 +91,76 @@ class Bench:
         return Population(LightScim(SCIM_KEY), self._size)
 
     def in_process(self) -> Iterator[str]:
-        yield from _head(f"{self._size:,} users, in one process", *_COLUMNS)
+        yield from head(f"{self._size:,} users, in one process", *_COLUMNS)
         population = self._population
         with population.centre.serving():
             for state in _FULL_SYNCS:
-                yield _row(*_against_baseline(population, state, _ours(population, state)))
+                yield row(*_against_baseline(population, state, _ours(population, state)))
 
     def local_stack(self) -> Iterator[str]:
-        yield from _head(f"{self._size:,} users, on the local stack", *_COLUMNS)
+        yield from head(f"{self._size:,} users, on the local stack", *_COLUMNS)
         population, usage = self._population, {}
         with population.centre.serving(), dynamodb_relay() as relay:
-            stack = OnStack(population, relay, "bench")
+            stack = OnStack(population, "bench")
             population.measure("1% changed", stack.full_sync)  # Warms the functions.
             for state, (title, _, _) in _FULL_SYNCS.items():
-                stack.dynamodb_counts()
+                dynamodb_counts(relay)
                 cost = population.measure(state, stack.full_sync)
-                usage[title] = cost, stack.dynamodb_counts()
-                yield _row(*_against_baseline(population, state, cost))
+                usage[title] = cost, dynamodb_counts(relay)
+                yield row(*_against_baseline(population, state, cost))
 
-            usage["Quiet hourly run"] = population.count(stack.hourly), stack.dynamodb_counts()
+            stack.hourly()  # It looks again at the users whom workers have just read.
+            stack.drain()
+            dynamodb_counts(relay)
+            usage["Quiet hourly run"] = population.count(stack.hourly), dynamodb_counts(relay)
             for title, name in (("One role change, cold", "user1"), ("The same, warm", "user2")):
                 population.centre.scim.set_entitlements(name, [])
                 cost = population.count(functools.partial(stack.role_change, name))
-                usage[title] = cost, stack.dynamodb_counts()
+                usage[title] = cost, dynamodb_counts(relay)
             yield ""
-            columns = ("Time", "SCIM", "of them PATCH", "Waldur", "Writes", "Transacted", "Reads")
-            yield from _head("Requests on the local stack", "Work", *columns)
+            columns = ("Time", "SCIM", "PATCH", "Waldur", "Rows", "Writes", "Transacted", "Reads")
+            yield from head("Requests on the local stack", "Work", *columns)
             for title, (cost, dynamodb) in usage.items():
                 time = f"{cost.seconds:.2f} s"
-                yield _row(title, time, cost.scim, cost.patches, cost.waldur, *dynamodb)
+                yield row(title, time, cost.scim, cost.patches, cost.waldur, cost.rows, *dynamodb)
 
-            population.prepare("empty")
-            seconds = OnStack(population, relay, "import").revocation_during_import()
+            imported, (plain, transacted, _) = usage["First import"]
+            writes, most = (plain + transacted) / imported.patches, _IMPORT_WRITES_PER_USER
             yield ""
-            yield f"A revocation during a first import: {seconds:.1f} s. Met: {_met(seconds <= 5)}."
+            verdict = f"Target: {most}. Met: {met(writes <= most)}."
+            yield f"The import writes {writes:.2f} items for each user whom it changes. {verdict}"
+
+    def bursts(self) -> Iterator[str]:
+        return under_load.bursts(self._size * 3 // 100)
+
+    def during_import(self) -> Iterator[str]:
+        return under_load.during_import(self._size * 3 // 10)
+
+    def waldur_cost(self) -> Iterator[str]:
+        return waldur_cost.table(self._size // 2)
 
     def scale(self) -> Iterator[str]:
-        columns = ("Users", "Time", "Times the first", "Peak memory", "SCIM", "Waldur", "Met")
-        yield from _head("Ten times the users, 1% changed", *columns)
+        columns = (
+            "Users",
+            "Time",
+            "Times the first",
+            "Peak memory",
+            "SCIM",
+            "Waldur",
+            "Rows",
+            "Met",
+        )
+        yield from head("Ten times the users, 1% changed", *columns)
         first = None
         for size in (self._size, 10 * self._size):
             cost, megabytes = self._at_size(size)
             first = first or cost.seconds
             ratio = cost.seconds / first
-            met = _met(ratio <= 12 and megabytes < 512)
+            verdict = met(ratio <= 12 and megabytes < 512)
             time, memory = f"{cost.seconds:.2f} s", f"{megabytes:.0f} MB"
-            yield _row(size, time, f"{ratio:.1f}", memory, cost.scim, cost.waldur, met)
+            yield row(
+                size, time, f"{ratio:.1f}", memory, cost.scim, cost.waldur, cost.rows, verdict
+            )
 
     def _at_size(self, size: int) -> tuple[Cost, float]:
         population, peaks = Population(LightScim(SCIM_KEY), size), []
@@ -140,16 +174,16 @@ class Bench:
             return _median(lambda: population.measure("1% changed", work)), max(peaks)
 
     def cold_starts(self) -> Iterator[str]:
-        yield from _head("Cold starts", "Handler", "Import", "Its libraries", "Ratio", "Met")
+        yield from head("Cold starts", "Handler", "Import", "Its libraries", "Ratio", "Met")
         for handler in HANDLER_LIBRARIES:
             ours, theirs = cold_start(handler)
             times = f"{ours * 1000:.0f} ms", f"{theirs * 1000:.0f} ms"
-            yield _row(handler, *times, f"{ours / theirs:.2f}", _met(ours <= 1.3 * theirs))
+            yield row(handler, *times, f"{ours / theirs:.2f}", met(ours <= 1.3 * theirs))
 
     def scim2_server(self) -> Iterator[str]:
         population = Population(RealScim(SCIM_KEY), self._size // 10)
         title = f"{len(population.expected):,} users on scim2-server, in one process"
-        yield from _head(title, *_COLUMNS[:-2])
+        yield from head(title, *_COLUMNS[:-2])
         with population.centre.serving():
             for state in _FULL_SYNCS:
-                yield _row(*_against_baseline(population, state, _ours(population, state))[:-2])
+                yield row(*_against_baseline(population, state, _ours(population, state))[:-2])
