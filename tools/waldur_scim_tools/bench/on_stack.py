@@ -2,9 +2,10 @@
 
 import json
 import os
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
@@ -26,22 +27,30 @@ from waldur_scim_tools.sandbox.emulator import deploy, running_emulator
 from waldur_scim_tools.sandbox.server import Request, Response, Server
 from waldur_scim_tools.sandbox.waldur import deliver_webhooks
 
+_KEEP_ALIVE_SECONDS = 2
 # The template's limits for the webhook. The emulator gives it those of the rest of the API.
 _WEBHOOK_THROTTLE = {"rateLimit": "100", "burstLimit": "500"}
 
 
-def _relay(request: Request) -> Response:
-    emulator = urlsplit(os.environ["AWS_ENDPOINT_URL"]).netloc
-    with closing(HTTPConnection(emulator)) as connection:
-        connection.request(request.method, request.path, request.body, request.headers)
-        reply = connection.getresponse()
+class _Relay(threading.local):
+    """Keeps a connection for each thread, because new ones would cost the emulator CPU time."""
+
+    def __init__(self) -> None:
+        self._connection = HTTPConnection(urlsplit(os.environ["AWS_ENDPOINT_URL"]).netloc)
+        self._used_at = 0.0
+
+    def __call__(self, request: Request) -> Response:
+        if time.monotonic() > self._used_at + _KEEP_ALIVE_SECONDS:
+            self._connection.close()
+        self._connection.request(request.method, request.path, request.body, request.headers)
+        reply, self._used_at = self._connection.getresponse(), time.monotonic()
         return Response(reply.status, reply.read(), {"Content-Type": "application/x-amz-json-1.0"})
 
 
-def dynamodb_counts(relay: Server) -> tuple[int, int, int]:
-    """Since the last call: items written alone, items written in transactions, and reads."""
+def dynamodb_counts(requests: list[Request]) -> tuple[int, int, int]:
+    """Items written alone, items written in transactions, and reads. It empties the list."""
     plain = transacted = reads = 0
-    for request in relay.requests:
+    for request in requests:
         action, body = request.headers["x-amz-target"].partition(".")[2], request.body
         if action in ("PutItem", "UpdateItem", "DeleteItem"):
             plain += 1
@@ -51,7 +60,7 @@ def dynamodb_counts(relay: Server) -> tuple[int, int, int]:
             transacted += len(json.loads(body)["TransactItems"])
         else:
             reads += 1
-    relay.requests.clear()
+    requests.clear()
     return plain, transacted, reads
 
 
@@ -125,7 +134,7 @@ class OnStack:
 @contextmanager
 def dynamodb_relay() -> Iterator[Server]:
     """Runs the emulator, whose functions reach its DynamoDB through the server that is given."""
-    with Server(_relay) as relay:
+    with Server(_Relay()) as relay:
         os.environ["AWS_ENDPOINT_URL_DYNAMODB"] = relay.url
         with running_emulator():
             del os.environ["AWS_ENDPOINT_URL_DYNAMODB"]

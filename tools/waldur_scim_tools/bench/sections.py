@@ -104,19 +104,24 @@ class Bench:
             stack = OnStack(population, "bench")
             population.measure("1% changed", stack.full_sync)  # Warms the functions.
             for state, (title, _, _) in _FULL_SYNCS.items():
-                dynamodb_counts(relay)
+                if state == "empty":
+                    stack = OnStack(population, "import")  # With no records, as in a first one.
+                    population.measure("in step", stack.full_sync)
+                dynamodb_counts(relay.requests)
                 cost = population.measure(state, stack.full_sync)
-                usage[title] = cost, dynamodb_counts(relay)
+                usage[title] = cost, dynamodb_counts(relay.requests)
                 yield row(*_against_baseline(population, state, cost))
 
-            stack.hourly()  # It looks again at the users whom workers have just read.
-            stack.drain()
-            dynamodb_counts(relay)
-            usage["Quiet hourly run"] = population.count(stack.hourly), dynamodb_counts(relay)
+            cost = population.measure("in step", stack.full_sync)
+            usage["Full sync after it, nothing changed"] = cost, dynamodb_counts(relay.requests)
+            usage["Quiet hourly run"] = (
+                population.count(stack.hourly),
+                dynamodb_counts(relay.requests),
+            )
             for title, name in (("One role change, cold", "user1"), ("The same, warm", "user2")):
                 population.centre.scim.set_entitlements(name, [])
                 cost = population.count(functools.partial(stack.role_change, name))
-                usage[title] = cost, dynamodb_counts(relay)
+                usage[title] = cost, dynamodb_counts(relay.requests)
             yield ""
             columns = ("Time", "SCIM", "PATCH", "Waldur", "Rows", "Writes", "Transacted", "Reads")
             yield from head("Requests on the local stack", "Work", *columns)

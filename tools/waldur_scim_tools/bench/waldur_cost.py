@@ -59,7 +59,7 @@ def _costs(size: int, release: str) -> list[Cost]:
 
 
 def _sync(settings: dict[str, str], *arguments: str) -> None:
-    command = [Path(sys.executable).with_name("waldur-scim"), "sync", *arguments, "--json"]
+    command = [str(Path(sys.executable).with_name("waldur-scim")), "sync", *arguments, "--json"]
     run = json.loads(subprocess.check_output(command, env=os.environ | settings))
     if "--recent" in arguments and run["kind"] != "recent":
         raise SystemExit("the hourly run became a full one")

@@ -1,0 +1,128 @@
+"""The counts that `make bench` holds against its targets, at a small size."""
+
+import json
+from collections import Counter
+
+import pytest
+
+from tests.support.harness import Harness, nonzero
+from waldur_scim.aws.models import connection, use_tables
+from waldur_scim.aws.store import DynamoStore
+from waldur_scim.sync import operations
+from waldur_scim.sync.queue import messages
+from waldur_scim.sync.queue.delivery import Delivery
+from waldur_scim.sync.queue.dispatcher import Queue
+from waldur_scim.sync.services import services_for_worker
+from waldur_scim_tools.bench.on_stack import dynamodb_counts
+from waldur_scim_tools.sandbox.centre import ssh
+from waldur_scim_tools.sandbox.server import Request
+from waldur_scim_tools.sandbox.waldur.records import RELEASES
+
+
+def populate(centre, count, **options):
+    with centre.hours_ago(48):
+        return {centre.add_member(f"u{n}", **options): f"u{n}" for n in range(count)}
+
+
+def cost(centre):
+    """Waldur's requests and rows since the last call."""
+    spent = len(centre.waldur_server.requests), centre.waldur.rows_returned
+    centre.waldur_server.requests.clear()
+    centre.waldur.rows_returned = 0
+    return spent
+
+
+def webhooks_of(centre):
+    """Collects what the webhook would queue for each of Waldur's events."""
+    queued = []
+
+    def receive(event):
+        body = json.dumps({"event_type": event.event_type, "context": event.context})
+        request = messages.parse(body)
+        queue = Queue.ROLE if request.only_grants else Queue.REMOVAL
+        queued.append(Delivery(queue, request.encode(), 1))
+
+    centre.world.on_event.append(receive)
+    return queued
+
+
+@pytest.mark.parametrize("release", ["8.0.5", "8.1.3"])
+def test_a_class_costs_under_two_requests_a_user(open_centre, sync, release):
+    centre = open_centre(release=release)
+    pupils, world = populate(centre, 30, role=False), centre.world
+    queued = webhooks_of(centre)
+    for change, queue in (world.grant, Queue.ROLE), (world.revoke, Queue.REMOVAL):
+        queued.clear()
+        for user in pupils:
+            change(user, centre.project)
+        assert Counter(delivery.queue for delivery in queued) == {queue: 30}
+        for start in range(0, 30, 10):
+            assert not any(operations.handle_deliveries(sync.runtime, queued[start : start + 10]))
+        for name in pupils.values():
+            assert centre.scim.entitlements(name) == [ssh(name)] * (queue is Queue.ROLE)
+        requests, rows = cost(centre)
+        assert requests <= 2 * 30
+        assert rows <= 4 * 30
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_quiet_hour_is_small_and_usage_adds_only_its_rows(open_centre, sync, release):
+    centre = open_centre(release=release)
+    world = centre.world
+    with centre.hours_ago(72):
+        for user in populate(centre, 40):
+            world.grant(user, project := world.add_project(user))
+            world.add_resource(project, centre.offering)
+    sync.full()
+    cost(centre)
+    centre.scim_server.requests.clear()
+
+    assert sync.hourly()["kind"] == "recent"
+    requests, rows = cost(centre)
+    assert requests <= 20
+    assert rows <= 20
+
+    for resource in list(world.resources)[:40]:
+        world.report_usage(resource)
+    assert sync.hourly()["kind"] == "recent"
+    assert cost(centre) == (requests, rows + 40)
+    assert centre.scim_server.requests == []
+
+
+def test_a_removal_finds_a_slot_while_grants_hold_all_that_they_may(centre, sync):
+    [leaver] = populate(centre, 1, holds=[ssh("u0")])
+    centre.world.set_active(leaver, False)
+    run = operations.sync_recent(sync.runtime, "hourly")
+    settings = sync.runtime.settings(writing=True)
+    sync.runtime.ends_at = sync.clock.now() + 60
+
+    def granting():
+        runtime = sync.cold_runtime()
+        runtime.ends_at = sync.runtime.ends_at
+        return services_for_worker(runtime, settings, 20, urgent=False)
+
+    with granting() as first, granting() as second:
+        assert first.threads + second.threads == settings.scim_concurrency - 1
+        assert sync.finish(run)["counts"]["revoked"] == 1
+    assert sync.clock.slept == []
+
+
+def test_an_import_writes_three_items_a_user_and_three_a_job(centre, deploy_stack):
+    use_tables(deploy_stack().names)
+    sync, sent = Harness(DynamoStore()), []
+    sync.runtime.ends_at = sync.clock.now() + 900
+    populate(centre, 40)
+    run = operations.sync_everybody(sync.runtime, "import")
+
+    def note(request, **_):
+        headers = {"x-amz-target": request.headers["X-Amz-Target"].decode()}
+        sent.append(Request("POST", "/", headers=headers, body=request.body))
+
+    events = connection().client.meta.events
+    events.register("before-send.dynamodb", note)
+    try:
+        assert nonzero(sync.finish(run))["granted"] == 40
+    finally:
+        events.unregister("before-send.dynamodb", note)
+    plain, transacted, _ = dynamodb_counts(sent)
+    assert (plain, transacted) == (3 * 2, 3 * 40)
