@@ -99,6 +99,15 @@ def test_a_renamed_leaver_keeps_a_login_under_the_old_name(centre, remembered):
     assert data("explain", "lovelace")["state"] == "no_access"
 
 
+def test_a_renamed_member_needs_an_account_under_the_new_name(centre, ada):
+    centre.world.rename_user(ada, "lovelace")
+    answer = data("explain", "ada")
+    assert "first create the SCIM user lovelace" in answer["verdict"]
+    centre.scim.add_user("lovelace")
+    follow_remedy(answer)
+    assert data("explain", "lovelace")["state"] == "has_access"
+
+
 def test_a_value_that_comes_back_under_a_name_that_was_cleared(centre, ada):
     centre.scim.add_user("lovelace")
     centre.world.rename_user(ada, "lovelace")

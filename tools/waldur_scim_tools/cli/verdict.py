@@ -108,6 +108,8 @@ def _out_of_step(context: Context, standing: Standing, state: State, missing: in
     sentences, remedy = [f"Out of step: {summary}."], _syncs(context, standing)
     if elsewhere := sorted(standing.unwanted.keys() - {standing.name}):
         sentences.append(f"Look under the SCIM user {', '.join(elsewhere)}.")
+    if standing.expected and standing.accounts[0].account is None:
+        sentences.append(f"To give access, first create the SCIM user {standing.name}.")
     sentences += [f"{fault}." for each in standing.accounts if (fault := each.fault())]
     runtime, key = context.runtime, standing.user.key
     if hold := next((h for h in queries.held_removals(runtime) if h.user == key), None):
