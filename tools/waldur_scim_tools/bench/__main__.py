@@ -1,4 +1,4 @@
-"""Prints the benchmark as Markdown tables. It takes about ten minutes."""
+"""Prints the benchmark as Markdown tables. It takes about 11 minutes."""
 
 import argparse
 import logging
