@@ -159,6 +159,20 @@ def test_a_full_sync_asked_for_during_an_import_revokes_now_and_reads_nobody_twi
     assert len(centre.waldur_server.requests) <= 2
 
 
+def test_a_grant_queued_twice_costs_no_request_however_long_it_waited(centre, sync):
+    populate(centre, 5)
+    operations.sync_everybody(sync.runtime, "import")
+    second = operations.sync_everybody(sync.runtime, "hourly")
+    duplicate = sync.queue.pop()
+    sync.pass_hours(centre, 2)
+    sync.work()
+    for server in (centre.scim_server, centre.waldur_server):
+        server.requests.clear()
+    sync.queue.append(duplicate)
+    assert nonzero(sync.finish(second)) == {"unchanged": 8}
+    assert centre.scim_server.requests == centre.waldur_server.requests == []
+
+
 def test_a_follow_up_that_died_does_not_lend_its_options_to_a_later_request(
     centre, sync, monkeypatch
 ):

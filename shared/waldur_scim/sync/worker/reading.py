@@ -85,7 +85,7 @@ def _read(batch: Batch, users: list[Leased], lookups: Lookups) -> list[Reading]:
 def _from_scan(batch: Batch, user: Leased, blocks: Blocks) -> Reading | None:
     """A scan's view serves only while it is fresh, and no worker has had a later one."""
     job, grant, record = batch.job, user.entry.grant, user.record
-    if grant is None or batch.services.settings.use_etags or batch.clock.now() > job.fresh_until:
+    if grant is None:
         return None
     known = known_names(record).get(grant.username, KnownName())
     same_account = known.account_id in (None, grant.scim_id)
@@ -101,6 +101,8 @@ def _from_scan(batch: Batch, user: Leased, blocks: Blocks) -> Reading | None:
         since_the_scan = record.synced_at > job.scanned_at + _CLOCK_SKEW and record.due_at is None
         done = since_the_scan and set(known.written) == grant.expected.keys()
         return Reading(*user, from_scan=True) if done else None
+    if batch.services.settings.use_etags or batch.clock.now() > job.fresh_until:
+        return None
     record.username, record.account_ids[grant.username] = grant.username, grant.scim_id
     goal = Goal(Assessment.granting(grant.expected), batch.services.rules, known.written)
     account = Account(grant.scim_id, grant.username, tuple(grant.held), certain=False)
