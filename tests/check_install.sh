@@ -18,7 +18,7 @@ from waldur_scim_tools.sandbox.scim_light import LightScim
 centre = Centre(LightScim(SCIM_KEY))
 centre.add_member("alice")
 with centre.serving():
-    environment = {"PATH": os.environ["PATH"], **centre.settings()}
+    environment = {"PATH": os.environ["PATH"], "XDG_STATE_HOME": os.getcwd(), **centre.settings()}
     subprocess.run([sys.argv[1], "sync", "--all"], env=environment, check=True)
 assert centre.scim.entitlements("alice") == [ssh("alice")]
 PYTHON

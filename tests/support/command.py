@@ -1,23 +1,36 @@
-"""Runs the installed `waldur-scim` as an operator does."""
+"""Runs `waldur-scim` as an operator does: a process with its own environment and streams."""
 
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
+
+from tests.support.forked_command import become_command
 
 COMMAND = str(Path(sys.executable).with_name("waldur-scim"))
 
+# Imports are most of a command's time, so each is forked from a process that has done them.
+_forks = multiprocessing.get_context("forkserver")
+_forks.set_forkserver_preload(["waldur_scim_tools.cli.app"])
+
 
 def run(*arguments, code=0, stdin="", **environment):
-    done = subprocess.run(
-        [COMMAND, *arguments],
-        input=stdin,
-        capture_output=True,
-        text=True,
-        env=os.environ | environment,
-        timeout=120,
-    )
+    with tempfile.TemporaryDirectory() as folder:
+        streams = [Path(folder, name) for name in ("stdin", "stdout", "stderr")]
+        streams[0].write_bytes(stdin.encode())
+        command = [COMMAND, *arguments]
+        process = _forks.Process(
+            target=become_command, args=(command, os.environ | environment, streams)
+        )
+        process.start()
+        process.join(120)
+        process.kill()
+        done = subprocess.CompletedProcess(
+            command, process.exitcode, *(s.read_text() for s in streams[1:])
+        )
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == code, done.stdout + done.stderr
     assert "\x1b" not in done.stdout + done.stderr

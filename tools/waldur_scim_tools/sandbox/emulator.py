@@ -1,7 +1,10 @@
 """ministack on loopback with IAM enforced, and the real template deployed into it."""
 
+import functools
+import importlib.util
 import io
 import os
+import py_compile
 import signal
 import socket
 import subprocess
@@ -99,12 +102,20 @@ def project_root() -> Path:
     return package.parent / "waldur_scim_bundle"
 
 
+@functools.cache
 def _code() -> bytes:
+    """With bytecode, as the real artifact has it: compiling is most of a cold start."""
     archive = io.BytesIO()
-    with zipfile.ZipFile(archive, "w") as code:
+    with zipfile.ZipFile(archive, "w") as code, tempfile.TemporaryDirectory() as scratch:
         for folder in (project_root() / "functions", Path(waldur_scim.__file__).parent):
             for path in sorted(folder.rglob("*.py")):
-                code.write(path, path.relative_to(folder.parent))
+                name, compiled = str(path.relative_to(folder.parent)), f"{scratch}/module.pyc"
+                unchecked = py_compile.PycInvalidationMode.UNCHECKED_HASH
+                py_compile.compile(
+                    str(path), compiled, name, doraise=True, invalidation_mode=unchecked
+                )
+                code.write(path, name)
+                code.write(compiled, importlib.util.cache_from_source(name))
     return archive.getvalue()
 
 
