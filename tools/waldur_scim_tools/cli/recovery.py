@@ -83,9 +83,9 @@ def redrive(
 
 
 def resume(stack: MaybeStack = None, as_json: AsJson = False) -> None:
-    """Allow writing again after the SCIM service destroyed values."""
+    """Allow all grants again after the SCIM service destroyed values."""
     with command(stack, as_json) as context:
         cause = operations.resume(context.require_state())
         context.say(
-            "Writing is allowed again." if cause else "Writing was not halted.", cause=cause
+            "All grants are allowed again." if cause else "Nothing was halted.", cause=cause
         )

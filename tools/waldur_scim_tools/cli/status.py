@@ -87,7 +87,7 @@ def _show_overview(data: Json) -> None:
 
     row("Sync", "on" if data["enabled"] else "off", not data["enabled"])
     if data["halted"]:
-        row("Writing halted", data["halted"], True)
+        row("Risky grants halted", data["halted"], True)
     row("Last reconciliation", data["reconciled_at"] or "never")
     if data["state_file"]:
         line(f"{'State file':<21}{data['state_file']}")
