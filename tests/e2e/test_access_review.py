@@ -110,4 +110,6 @@ def test_output_that_is_lost_fails_the_command_and_does_not_stop_the_sync(centre
     os.close(writer)
 
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
-    assert ssh("\\xe5se") in run("history", "åse", **ascii_only).stdout
+    # Python takes its encodings from the locale as it starts, so a fork will not do.
+    command, environment = [COMMAND, "history", "åse"], os.environ | ascii_only
+    assert ssh("\\xe5se") in subprocess.check_output(command, env=environment, text=True)
