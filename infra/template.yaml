@@ -463,7 +463,7 @@ Resources:
           Type: SQS
           Properties:
             Queue: !GetAtt BulkQueue.Arn
-            BatchSize: 1
+            BatchSize: 10
             FunctionResponseTypes: [ReportBatchItemFailures]
             ScalingConfig: {MaximumConcurrency: 2}
 

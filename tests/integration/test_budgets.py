@@ -12,7 +12,7 @@ from waldur_scim.sync import operations
 from waldur_scim.sync.queue import messages
 from waldur_scim.sync.queue.delivery import Delivery
 from waldur_scim.sync.queue.dispatcher import Queue
-from waldur_scim.sync.services import services_for_worker
+from waldur_scim.sync.services import Priority, services_for_worker
 from waldur_scim_tools.bench.on_stack import dynamodb_counts
 from waldur_scim_tools.sandbox.centre import ssh
 from waldur_scim_tools.sandbox.server import Request
@@ -96,13 +96,14 @@ def test_a_removal_finds_a_slot_while_grants_hold_all_that_they_may(centre, sync
     settings = sync.runtime.settings(writing=True)
     sync.runtime.ends_at = sync.clock.now() + 60
 
-    def granting():
+    def granting(priority):
         runtime = sync.cold_runtime()
         runtime.ends_at = sync.runtime.ends_at
-        return services_for_worker(runtime, settings, 20, urgent=False)
+        return services_for_worker(runtime, settings, 20, priority)
 
-    with granting() as first, granting() as second:
-        assert first.threads + second.threads == settings.scim_concurrency - 1
+    # Two bulk workers leave a slot for a run or a burst, and those leave one for removals.
+    with granting(Priority.BULK) as a, granting(Priority.BULK) as b, granting(Priority.USUAL) as c:
+        assert (a.threads, b.threads, c.threads) == (3, 3, 1)
         assert sync.finish(run)["counts"]["revoked"] == 1
     assert sync.clock.slept == []
 

@@ -5,6 +5,7 @@ import json
 import httpx
 import pytest
 
+from tests.support import faulty_scim as faulty
 from tests.support.harness import nonzero, patches
 from waldur_scim.errors import InputError
 from waldur_scim.sync import operations, queries
@@ -13,7 +14,7 @@ from waldur_scim.sync.queue.delivery import Delivery
 from waldur_scim.sync.queue.dispatcher import Queue
 from waldur_scim.sync.queue.jobs import Job, JobEntry, Removals, ScannedGrant
 from waldur_scim.sync.state import full_run, runs
-from waldur_scim_tools.sandbox.centre import ssh
+from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh
 
 
 def populate(centre, count, prefix="u", **options):
@@ -197,3 +198,18 @@ def test_large_messages_are_not_merged_into_a_batch_too_large_to_finish(centre, 
     bodies = [json.dumps({"user_uuids": users[start : start + 20]}) for start in (0, 20, 40)]
     assert deliver(sync, bodies) == [None] * 3
     assert len(patches(centre)) + 20 * len(sync.sent[Queue.ROLE]) == 60
+
+
+def test_bulk_jobs_that_arrive_together_keep_the_cap_and_lose_one_users_values_at_most(
+    open_centre, sync
+):
+    centre = open_centre(faulty.AddReplaces())
+    populate(centre, 60, holds=[FOREIGN_VALUE])
+    populate(centre, 20, "plain")
+    centre.scim_server.latency = 0.002
+    operations.sync_everybody(sync.runtime, "import")
+    centre.scim_server.peak_concurrency = 0
+    deliver(sync, sync.sent[Queue.BULK], Queue.BULK)
+    assert sync.metrics["ForeignValuesLost"] == [1]
+    assert len(patches(centre)) == 21
+    assert centre.scim_server.peak_concurrency <= 3

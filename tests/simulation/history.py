@@ -12,12 +12,19 @@ from tests.simulation.network import LATEST_LANDING, Transport
 from tests.simulation.referee import Referee
 from tests.simulation.sabotage import SABOTAGES
 from tests.simulation.scheduler import DAY, HOUR, MINUTE, START, Scheduler, Violation, Weather
-from tests.simulation.stack import RECONCILER_TIMEOUT, WORKER_TIMEOUT, Stack, current_runtime
+from tests.simulation.stack import (
+    RECONCILER_TIMEOUT,
+    WORKER_TIMEOUT,
+    Stack,
+    current_runtime,
+    noting_the_scan,
+)
 from waldur_scim import tasks
 from waldur_scim.settings import SWITCH
 from waldur_scim.sync import operations
 from waldur_scim.sync.results import ORPHAN_PREFIX
 from waldur_scim.sync.state import full_run, halt, holds
+from waldur_scim.sync.worker import consumer
 from waldur_scim_tools.sandbox.waldur import listing
 
 SETTLING_HOURS = 4
@@ -40,6 +47,9 @@ def run_history(seed, without=None, *, keep_trace=False, outages=False):
     history, invariant, detail = History(seed, outages), None, ""
     with ExitStack() as patches:
         patches.enter_context(patch.object(tasks, "_runtime", current_runtime))
+        patches.enter_context(
+            patch.object(consumer, "handle_job", noting_the_scan(consumer.handle_job))
+        )
         patches.enter_context(patch.object(listing, "MAX_PAGE_SIZE", history.waldur_page_size))
         for sabotage in SABOTAGES[without]() if without else ():
             patches.enter_context(sabotage)

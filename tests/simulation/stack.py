@@ -42,6 +42,16 @@ def current_runtime():
     return nullcontext(getcurrent().runtime)
 
 
+def noting_the_scan(handle_job):
+    """Tells the referee, for each job, how old a view it may act on."""
+
+    def handle(runtime, job, **options):
+        getcurrent().scanned_at = job.scanned_at if any(e.grant for e in job.entries) else None
+        return handle_job(runtime, job, **options)
+
+    return handle
+
+
 class _RemoteStore:
     def __init__(self, store, call):
         self._store, self._call = store, call
@@ -165,12 +175,11 @@ class Stack(Observer):
             self.dead_letters.append(message)
             return
         self._ready[message.queue].append(message)
-        # Messages that arrive close together reach one invocation, except on the bulk queue.
-        wait = 0 if message.queue is Queue.BULK else scheduler.random.choice([0, 0, 1])
-        scheduler.after(wait, lambda: self._deliver(message.queue))
+        # Messages that arrive close together reach one invocation.
+        scheduler.after(scheduler.random.choice([0, 0, 1]), lambda: self._deliver(message.queue))
 
     def _deliver(self, queue):
-        scheduler, size = self._scheduler, 1 if queue is Queue.BULK else _BATCH_SIZE
+        scheduler, size = self._scheduler, _BATCH_SIZE
         batch, self._ready[queue] = self._ready[queue][:size], self._ready[queue][size:]
         if not batch:
             return
@@ -208,9 +217,6 @@ class Stack(Observer):
             deliveries.append(
                 Delivery(queue, body, self._scheduler.time, receives == _MAX_RECEIVES)
             )
-            job = deliveries[-1].content()
-            if isinstance(job, Job) and any(entry.grant for entry in job.entries):
-                getcurrent().scanned_at = job.scanned_at
         return operations.handle_deliveries(runtime, deliveries)
 
     def send(self, queue, bodies):

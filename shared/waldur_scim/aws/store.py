@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict
 from typing import Any
 
 import tenacity
@@ -45,7 +44,7 @@ def _record(item: UserItem) -> UserRecord:
 
 
 def _user_item(record: UserRecord, **attributes: Any) -> UserItem:
-    data = asdict(record)
+    data = {**vars(record), "pending": {name: vars(c) for name, c in record.pending.items()}}
     due_at, read_at = data.pop("due_at"), data.pop("read_at")
     if due_at is not None:
         attributes |= {"due": DUE, "due_at": due_at}
@@ -56,7 +55,7 @@ def _user_item(record: UserRecord, **attributes: Any) -> UserItem:
 
 
 def _audit_item(change: Change, keep: float) -> AuditItem:
-    name, data = change.username.casefold(), asdict(change)
+    name, data = change.username.casefold(), vars(change)
     return AuditItem(change.user, change.id, username=name, data=data, expires_at=int(keep))
 
 

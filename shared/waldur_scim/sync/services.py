@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from enum import IntEnum
 from typing import NamedTuple
 
 from waldur_scim.entitlements.brake import Brake
@@ -10,6 +11,7 @@ from waldur_scim.entitlements.rules import Rules
 from waldur_scim.errors import OutOfTime
 from waldur_scim.http import RequestLimits
 from waldur_scim.scim.service import ScimService
+from waldur_scim.scim.write import Writer
 from waldur_scim.settings import Settings
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.state import load
@@ -22,12 +24,24 @@ _HEAD_START = 2
 _WORKER_PATIENCE = 10
 
 
+class Priority(IntEnum):
+    """Each is the number of slots that such work leaves free for more pressing work."""
+
+    #: Removals, and a single user, who is soon done.
+    URGENT = 0
+    #: Runs, and bursts of role changes.
+    USUAL = 1
+    BULK = 2
+
+
 class Services(NamedTuple):
     runtime: Runtime
     settings: Settings
     waldur: WaldurClient
     scim: ScimService
     rules: Rules
+    #: Shared, so that a halt which one batch meets stops another that runs beside it.
+    writer: Writer
 
     @property
     def threads(self) -> int:
@@ -44,20 +58,20 @@ def services_for_run(
 ) -> AbstractContextManager[Services]:
     """Requests stop `reserve` seconds before the invocation's deadline."""
     return _services(
-        runtime, settings, _Need(math.inf, False, runtime.deadline - reserve, math.inf)
+        runtime, settings, _Need(math.inf, Priority.USUAL, runtime.deadline - reserve, math.inf)
     )
 
 
 def services_for_worker(
-    runtime: Runtime, settings: Settings, users: int, *, urgent: bool
+    runtime: Runtime, settings: Settings, users: float, priority: Priority
 ) -> AbstractContextManager[Services]:
     patience = _WORKER_PATIENCE if math.isfinite(runtime.deadline) else math.inf
-    return _services(runtime, settings, _Need(users, urgent, runtime.deadline, patience))
+    return _services(runtime, settings, _Need(users, priority, runtime.deadline, patience))
 
 
 class _Need(NamedTuple):
     most_slots: float
-    urgent: bool
+    priority: Priority
     deadline: float
     patience: float
 
@@ -81,7 +95,7 @@ def _services(runtime: Runtime, settings: Settings, need: _Need) -> Iterator[Ser
             http.limits = RequestLimits(
                 count, need.deadline, http.limits.paused_until, tell_others, need.patience
             )
-        yield Services(runtime, settings, waldur, scim, rules)
+        yield Services(runtime, settings, waldur, scim, rules, Writer(scim))
 
 
 @contextmanager
@@ -99,25 +113,26 @@ def _slots(runtime: Runtime, settings: Settings, need: _Need) -> Iterator[Slots]
 
 
 def _wait_for_slots(runtime: Runtime, owner: str, caps: Slots, need: _Need) -> Slots:
-    clock = runtime.clock
+    clock, urgent = runtime.clock, need.priority is Priority.URGENT
 
     def portion(cap: int, in_use: int) -> int:
-        # One slot stays free for urgent work, and nobody takes more than half.
-        free = (cap if need.urgent else max(1, cap - 1)) - in_use
-        return int(min(free, math.ceil(cap / 2), need.most_slots))
+        usable = max(1, cap - need.priority)
+        # Half at most, so that a second invocation can work beside this one.
+        half = math.ceil((usable if need.priority is Priority.BULK else cap) / 2)
+        return int(min(usable - in_use, half, need.most_slots))
 
     def choose(in_use: Slots) -> Slots | None:
         slots = Slots(*map(portion, caps, in_use))
         return slots if min(slots) >= 1 else None
 
-    attempt, lag = 0, 0 if need.urgent else _HEAD_START
+    attempt, lag = 0, 0 if urgent else _HEAD_START
     while True:
         answer = load.claim(runtime.store, owner, clock.now(), runtime.ends_at, choose, lag)
         if isinstance(answer, Slots):
             return answer
         attempt += 1
         # Urgent work asks often, so that it is the one to get the next free slot.
-        delay = answer.seconds or clock.backoff(0 if need.urgent else min(attempt, 2))
+        delay = answer.seconds or clock.backoff(0 if urgent else min(attempt, 2))
         left = max(0, need.deadline - clock.now())
         # Failing at once would run through the whole queue and use up every message's tries.
         clock.sleep(min(delay, left))

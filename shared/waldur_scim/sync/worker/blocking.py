@@ -4,6 +4,7 @@ from waldur_scim.errors import InputError, NotFound
 from waldur_scim.sync.queue.jobs import Job, JobEntry
 from waldur_scim.sync.results import Result, is_orphan
 from waldur_scim.sync.runtime import Runtime
+from waldur_scim.sync.services import Priority
 from waldur_scim.sync.state import watermark
 from waldur_scim.sync.state.blocks import Block
 from waldur_scim.sync.state.users import Change
@@ -30,7 +31,7 @@ def enforce_block(runtime: Runtime, user: str) -> Result:
     if stored is None:
         raise NotFound("that user is not blocked")
     job = Job([JobEntry(user, former_name=stored.username or None)], "block")
-    return do_job(runtime, settings, job, urgent=True, mode=Mode.BLOCKING)[0]
+    return do_job(runtime, settings, job, Priority.URGENT, mode=Mode.BLOCKING)[0]
 
 
 def unblock(runtime: Runtime, lifted: Block, person: str) -> None:

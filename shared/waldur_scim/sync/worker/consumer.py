@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 
 from waldur_scim.errors import NotConfigured, SyncError
@@ -12,7 +13,7 @@ from waldur_scim.sync.queue.jobs import Job, JobEntry, Removals, job_for
 from waldur_scim.sync.queue.messages import Request
 from waldur_scim.sync.results import Outcome, Result
 from waldur_scim.sync.runtime import Runtime
-from waldur_scim.sync.services import Services, services_for_worker
+from waldur_scim.sync.services import Priority, Services, services_for_worker
 from waldur_scim.sync.state import runs
 from waldur_scim.sync.worker.batch import sync_batch
 from waldur_scim.sync.worker.steps import Mode
@@ -35,13 +36,13 @@ def log_skip(cause: NotConfigured) -> None:
 def sync_users(runtime: Runtime, users: Sequence[str], trigger: str) -> list[Result]:
     settings = runtime.settings(writing=True)
     jobs = job_for(users, trigger).split(settings.batch_size)
-    return [result for job in jobs for result in do_job(runtime, settings, job, urgent=True)]
+    return [result for job in jobs for result in do_job(runtime, settings, job, Priority.URGENT)]
 
 
 def sync_once_named(runtime: Runtime, user: str, former_name: str | None, trigger: str) -> Result:
     """Also clears the user's values from a name that their record does not have."""
     job = Job([JobEntry(user, former_name=former_name)], trigger)
-    return do_job(runtime, runtime.settings(writing=True), job, urgent=True)[0]
+    return do_job(runtime, runtime.settings(writing=True), job, Priority.URGENT)[0]
 
 
 def handle_role_changes(
@@ -59,9 +60,9 @@ def handle_role_changes(
     earliest = min(filter(None, (request.changed_at for request in requests)), default=None)
     job = Job(list(entries.values()), "role_change", changed_at=earliest)
     # One user is soon done with the slot that is kept free. A class of joiners would not be.
-    urgent = removal or len(entries) == 1
+    priority = Priority.URGENT if removal or len(entries) == 1 else Priority.USUAL
     mode = Mode.SHARED if len(requests) > 1 and len(entries) > 1 else Mode.USUAL
-    return do_job(runtime, settings, job, urgent=urgent, last_try=last_try, mode=mode)
+    return do_job(runtime, settings, job, priority, last_try=last_try, mode=mode)
 
 
 def handle_resource_change(runtime: Runtime, request: Request, *, last_try: bool) -> list[Result]:
@@ -73,10 +74,18 @@ def handle_resource_change(runtime: Runtime, request: Request, *, last_try: bool
     if len(entries) > settings.batch_size:
         send_jobs(runtime.dispatcher, job.split(settings.batch_size))
         return []
-    return do_job(runtime, settings, job, urgent=job.removes, last_try=last_try)
+    return do_job(
+        runtime,
+        settings,
+        job,
+        Priority.URGENT if job.removes else Priority.USUAL,
+        last_try=last_try,
+    )
 
 
-def handle_job(runtime: Runtime, job: Job, *, last_try: bool) -> list[Result]:
+def handle_job(
+    runtime: Runtime, job: Job, *, last_try: bool, services: Services | None = None
+) -> list[Result]:
     """Users whom an earlier delivery of the job finished are left out."""
     store = runtime.store
     earlier = runs.report(store, job.run, job.number) if job.run else None
@@ -97,14 +106,15 @@ def handle_job(runtime: Runtime, job: Job, *, last_try: bool) -> list[Result]:
         store.mark_due(job.users, runtime.clock.now())
         report(dict.fromkeys(job.users, Outcome.FAILED), settled=True)
         raise
-    results = do_job(runtime, settings, job, urgent=job.removes, last_try=last_try)
+    priority = Priority.URGENT if job.removes else Priority.BULK
+    results = do_job(runtime, settings, job, priority, last_try=last_try, services=services)
     failed = any(result.error for result in results)
     report({result.user: result.outcome for result in results}, settled=last_try or not failed)
     return results
 
 
 def _members(runtime: Runtime, settings: Settings, request: Request) -> list[str]:
-    with services_for_worker(runtime, settings, 1, urgent=True) as services:
+    with services_for_worker(runtime, settings, 1, Priority.URGENT) as services:
         offering = request.offering
         waldur = services.waldur
         matters = not offering or ssh_offerings(read_offerings(waldur, {offering}), services.rules)
@@ -118,16 +128,19 @@ def do_job(
     runtime: Runtime,
     settings: Settings,
     job: Job,
+    priority: Priority,
     *,
-    urgent: bool,
     last_try: bool = True,
     mode: Mode = Mode.USUAL,
+    services: Services | None = None,
 ) -> list[Result]:
+    """It waits for slots of its own, unless it is given `services` that have some."""
     if not job.entries:
         return []
+    own = services_for_worker(runtime, settings, len(job.entries), priority)
     try:
-        with services_for_worker(runtime, settings, len(job.entries), urgent=urgent) as services:
-            results = _with_late_removals(services, job, sync_batch(services, job, mode))
+        with nullcontext(services) if services else own as used:
+            results = _with_late_removals(used, job, sync_batch(used, job, mode))
     except SyncError as error:
         log.warning("Sync failed: %s", error, extra={"run": job.run, "trigger": job.trigger})
         results = [Result(user, "", Outcome.FAILED, error=error) for user in job.users]

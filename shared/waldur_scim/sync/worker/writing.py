@@ -17,8 +17,9 @@ log = logging.getLogger(__name__)
 
 
 def write(batch: Batch, plans: list[Planned]) -> list[Applied]:
-    changes = any(found.plan().size for planned in plans for found in planned.allowed)
-    writer = Writer(batch.services.scim, halt.cause(batch.store) if changes else None)
+    writer = batch.services.writer
+    if any(found.plan().add for planned in plans for found in planned.allowed):
+        writer.halt = halt.cause(batch.store) or writer.halt
     # Removals get the first turns.
     plans = sorted(plans, key=lambda p: not any(found.plan().remove for found in p.allowed))
     return in_parallel(lambda p: _write_user(batch, writer, p), plans, batch.services.threads)
