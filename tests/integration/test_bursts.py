@@ -213,3 +213,17 @@ def test_bulk_jobs_that_arrive_together_keep_the_cap_and_lose_one_users_values_a
     assert sync.metrics["ForeignValuesLost"] == [1]
     assert len(patches(centre)) == 21
     assert centre.scim_server.peak_concurrency <= 3
+
+
+def test_the_hourly_run_leaves_a_user_to_the_worker_that_is_writing(centre, sync):
+    [user], seen = populate(centre, 1), []
+
+    def run_meanwhile(request, app):
+        if request.method == "PATCH":
+            other = sync.cold_runtime()
+            seen.append(queries.run_status(other, operations.sync_recent(other, "hourly")))
+        return app(request)
+
+    centre.scim_server.intercept = run_meanwhile
+    assert sync.user(user).outcome == "granted"
+    assert [(run["queued"], nonzero(run)) for run in seen] == [(0, {})]

@@ -16,6 +16,8 @@ from waldur_scim.sync.state.users import Change, UserRecord
 
 # A server may apply a PATCH after its sender gave up or died, so a change stays pending this long.
 _LATEST_LANDING = 5 * 60
+# A change that is still pending after this has lost its worker, so a run must take it up.
+_WORKER_LIFETIME = 60
 
 
 def covers(record: UserRecord, name: str, plan: Plan) -> bool:
@@ -30,7 +32,7 @@ def enter(record: UserRecord, name: str, plan: Plan, job: Job, clock: Clock) -> 
     _move_to_unfiled(record, name, clock, added=plan.remove, removed=plan.add)
     blank = Change(clock.unique_id(), 0, record.user, name, job.trigger, job.run, {}, {})
     change = record.pending.setdefault(name, blank)
-    change.at = record.due_at = clock.now()
+    change.at, record.due_at = clock.now(), clock.now() + _WORKER_LIFETIME
     change.trigger, change.run = job.trigger, job.run
     change.added |= plan.add
     change.removed |= plan.remove
