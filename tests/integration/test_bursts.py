@@ -225,5 +225,6 @@ def test_the_hourly_run_leaves_a_user_to_the_worker_that_is_writing(centre, sync
         return app(request)
 
     centre.scim_server.intercept = run_meanwhile
+    sync.runtime.ends_at = sync.clock.now() + 60
     assert sync.user(user).outcome == "granted"
     assert [(run["queued"], nonzero(run)) for run in seen] == [(0, {})]

@@ -4,20 +4,19 @@ A change is entered as pending before its PATCH is sent. Whichever worker next s
 settles it: what has landed moves on towards the audit trail.
 """
 
+import math
 from collections.abc import Container
 from dataclasses import asdict, replace
 
 from waldur_scim.clock import Clock
 from waldur_scim.entitlements.plan import Plan
 from waldur_scim.sync.accounts.pairing import UserAccount
-from waldur_scim.sync.queue.jobs import Job
 from waldur_scim.sync.results import is_orphan
 from waldur_scim.sync.state.users import Change, UserRecord
+from waldur_scim.sync.worker.steps import Batch
 
 # A server may apply a PATCH after its sender gave up or died, so a change stays pending this long.
 _LATEST_LANDING = 5 * 60
-# A change that is still pending after this has lost its worker, so a run must take it up.
-_WORKER_LIFETIME = 60
 
 
 def covers(record: UserRecord, name: str, plan: Plan) -> bool:
@@ -27,12 +26,16 @@ def covers(record: UserRecord, name: str, plan: Plan) -> bool:
     return plan.add.keys() <= change.added.keys() and plan.remove.keys() <= change.removed.keys()
 
 
-def enter(record: UserRecord, name: str, plan: Plan, job: Job, clock: Clock) -> None:
+def enter(record: UserRecord, name: str, plan: Plan, batch: Batch) -> None:
+    job, clock = batch.job, batch.clock
     # If the plan undoes a pending change, that change must have landed.
     _move_to_unfiled(record, name, clock, added=plan.remove, removed=plan.add)
     blank = Change(clock.unique_id(), 0, record.user, name, job.trigger, job.run, {}, {})
     change = record.pending.setdefault(name, blank)
-    change.at, record.due_at = clock.now(), clock.now() + _WORKER_LIFETIME
+    change.at = clock.now()
+    # A run takes the change up once this worker must be gone. With no deadline, that is any time.
+    ends_at = batch.services.runtime.ends_at
+    record.due_at = ends_at if math.isfinite(ends_at) else change.at
     change.trigger, change.run = job.trigger, job.run
     change.added |= plan.add
     change.removed |= plan.remove

@@ -39,7 +39,7 @@ def _enter_plans(batch: Batch, readings: list[Reading]) -> list[Planned]:
     for reading, allowed in plans:
         for found in allowed:
             if (changes := found.plan()).size:
-                intents.enter(reading.record, found.name, changes, batch.job, batch.clock)
+                intents.enter(reading.record, found.name, changes, batch)
     return plans
 
 

@@ -59,7 +59,7 @@ def _write_account(
     def announce(plan: Plan) -> None:
         # The account may have changed since the plan was saved, and the plan with it.
         if not intents.covers(record, allowed.name, plan):
-            intents.enter(record, allowed.name, plan, batch.job, batch.clock)
+            intents.enter(record, allowed.name, plan, batch)
             batch.store.save([record], batch.owner)
 
     written = batch.attempt(lambda: writer.write(account, allowed.goal, announce))
