@@ -1,9 +1,11 @@
 """Each verdict follows from what the SCIM service holds, and each remedy works."""
 
 import os
+import subprocess
 
 import pytest
 
+from tests.support.command import COMMAND
 from tests.support.harness import Harness, patches
 from tests.support.in_process import data, follow_remedy, run
 from waldur_scim.clock import Clock
@@ -270,3 +272,29 @@ def test_a_block_that_leaves_access_says_so(centre, ada):
 )
 def test_a_command_that_needs_state_says_how_to_get_it(command):
     assert "--stack NAME" in run(*command.split(), code=2).stderr
+
+
+def test_a_sync_that_may_have_missed_somebody_fails_and_says_so(centre, ada):
+    def one_row_short(request, app):
+        reply = app(request)
+        if request.path.endswith("/users/"):
+            reply.headers["X-Result-Count"] = "50"
+        return reply
+
+    centre.waldur_server.intercept = one_row_short
+    assert "Some users may have been missed" in run("sync", "--all", code=1).stderr
+    centre.waldur_server.intercept = None
+    run("sync", "--all")
+
+
+def test_a_full_sync_under_way_elsewhere_does_not_fail_the_hourly_one(centre, ada):
+    overlapped = []
+
+    def overlap(request, app):
+        centre.waldur_server.intercept = None
+        overlapped.append(subprocess.run([COMMAND, "sync", "--recent"], check=False).returncode)
+        return app(request)
+
+    centre.waldur_server.intercept = overlap
+    run("sync", "--all")
+    assert overlapped == [0]

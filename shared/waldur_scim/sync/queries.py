@@ -15,6 +15,7 @@ from waldur_scim.sync.accounts.lookups import (
 )
 from waldur_scim.sync.accounts.pairing import UserAccount, accounts_of
 from waldur_scim.sync.results import Outcome
+from waldur_scim.sync.runs.full import is_owed as full_run_is_owed
 from waldur_scim.sync.runs.leftovers import orphans, unremoved
 from waldur_scim.sync.runs.preview import Preview, preview_everybody, preview_recent, preview_users
 from waldur_scim.sync.runs.progress import status as run_status
@@ -45,6 +46,7 @@ __all__ = [
     "blocks",
     "changes_since",
     "discarded_removals",
+    "full_run_is_owed",
     "health",
     "held_removals",
     "history",
@@ -70,8 +72,6 @@ class Health(NamedTuple):
     halted: str | None
     #: When a run last succeeded.
     reconciled_at: float | None
-    #: A full run failed, died or lost rows, and none has succeeded since.
-    full_run_owed: bool
     #: The error of each user whose last sync failed, by name.
     failing: dict[str, str | None]
     #: The names of those who should have access and have no SCIM account.
@@ -89,7 +89,6 @@ def health(runtime: Runtime) -> Health:
     return Health(
         halt.cause(store),
         mark.reconciled_at,
-        mark.full_run_owed,
         {r.username or r.user: r.error for r in due if r.outcome == Outcome.FAILED},
         sorted(r.username for r in due if r.outcome == Outcome.NOT_FOUND),
     )

@@ -91,7 +91,9 @@ def _local_entries(context: Context) -> list[Json]:
 
 def _exit_code(context: Context, data: Json) -> Exit:
     # Rows went missing from Waldur's lists. A stack repeats such a run; here nobody would.
-    if "state" in data and not context.stack_name and queries.health(context.runtime).full_run_owed:
+    alone = not context.stack_name
+    if alone and data.get("state") == "completed" and queries.full_run_is_owed(context.runtime):
+        context.watcher.warn("Some users may have been missed. Run `waldur-scim sync --all` again.")
         return Exit.FAILED
     return report.exit_code(data["counts"], data.get("state", "completed"))
 

@@ -60,6 +60,13 @@ def continue_scanning(runtime: Runtime) -> None:
         scan_for(runtime, run_id, hop=0)
 
 
+def is_owed(runtime: Runtime) -> bool:
+    """Whether a full run is wanted, and none is on its way."""
+    seen = full_run.read(runtime.store)
+    on_its_way = _planning(runtime, seen.full_run) or _planning(runtime, seen.follow_up)
+    return not on_its_way and watermark.read(runtime.store).full_run_owed
+
+
 def _promote(runtime: Runtime, seen: FullRuns) -> str | None:
     """Makes the follow-up the current run. One that has died stays dead, with its options."""
     follow_up = _planning(runtime, seen.follow_up)
