@@ -7,6 +7,7 @@ from waldur_scim.errors import SyncError
 from waldur_scim.sync import operations
 from waldur_scim.sync.state import holds
 from waldur_scim.sync.state.block_files import BlockFiles
+from waldur_scim.sync.state.blocks import Block
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh
 from waldur_scim_tools.sandbox.server import json_response
 
@@ -64,6 +65,20 @@ def test_a_run_takes_a_blocked_users_values_past_the_brake(centre, sync, ada, mo
     getattr(sync, run)()
     assert centre.scim.entitlements("ada") == [FOREIGN_VALUE]
     assert [hold.username for hold in holds.waiting(sync.store)] == ["leaver"]
+
+
+def test_a_block_made_while_a_worker_reads_waldur_stops_its_grant(centre, sync):
+    ada = centre.add_member("ada", role=False)
+
+    def block_and_then_grant(request, app):
+        centre.waldur_server.intercept = None
+        sync.blocks.put(Block(ada, "ada", "stolen", "op", 0))
+        centre.world.grant(ada, centre.project)
+        return app(request)
+
+    centre.waldur_server.intercept = block_and_then_grant
+    sync.user(ada)
+    assert patches(centre) == []
 
 
 @pytest.mark.parametrize("by_name", [False, True])

@@ -29,18 +29,17 @@ def read(batch: Batch, users: list[Leased]) -> Iterator[list[Reading]]:
     """Gives all users at once or, outside the usual mode, first those who are quickly read."""
     blocks = batch.attempt(batch.services.runtime.blocks.read)
     if isinstance(blocks, SyncError):
-        yield [Reading(*user, failure=Failure("Reading the blocks", blocks)) for user in users]
+        yield _blocks_unknown(users, blocks)
         return
-    lookups = DirectLookups(batch.services, blocks, writing=True)
     if batch.mode is not Mode.USUAL:
         with batch.hurried():
-            readings = _read(batch, users, lookups)
+            readings = _read(batch, users, blocks)
         yield [reading for reading in readings if not reading.failure]
         users = [Leased(reading.entry, reading.record) for reading in readings if reading.failure]
     if users and batch.mode is Mode.BLOCKING:
-        yield _read_without_waldur(batch, users, lookups.blocks)
+        yield _read_without_waldur(batch, users, blocks)
     elif users:
-        yield _read(batch, users, lookups)
+        yield _read(batch, users, blocks)
 
 
 def read_newcomers(batch: Batch) -> list[Reading]:
@@ -48,6 +47,10 @@ def read_newcomers(batch: Batch) -> list[Reading]:
     users = [Leased(entry, UserRecord(entry.user)) for entry in batch.job.entries if entry.grant]
     blocks = batch.services.runtime.blocks.read() if users else Blocks()
     return list(filter(None, (_from_scan(batch, user, blocks) for user in users)))
+
+
+def _blocks_unknown(users: list[Leased], error: SyncError) -> list[Reading]:
+    return [Reading(*user, failure=Failure("Reading the blocks", error)) for user in users]
 
 
 def _read_without_waldur(batch: Batch, users: list[Leased], blocks: Blocks) -> list[Reading]:
@@ -63,23 +66,33 @@ def _read_without_waldur(batch: Batch, users: list[Leased], blocks: Blocks) -> l
     ]
 
 
-def _read(batch: Batch, users: list[Leased], lookups: Lookups) -> list[Reading]:
+def _read(batch: Batch, users: list[Leased], blocks: Blocks) -> list[Reading]:
     scanned, direct = [], []
     for user in users:
         # Until the name has been cleaned up, the record is the only place that remembers it.
         if user.entry.former_name:
             user.record.written.setdefault(user.entry.former_name, [])
         user.record.account_ids |= user.entry.account_ids
-        if reading := _from_scan(batch, user, lookups.blocks):
+        if reading := _from_scan(batch, user, blocks):
             scanned.append(reading)
         else:
             direct.append(user)
-    answers = _read_waldur(batch, direct)
+    return _read_directly(batch, direct, blocks) + scanned if direct else scanned
+
+
+def _read_directly(batch: Batch, users: list[Leased], earlier: Blocks) -> list[Reading]:
+    answers = _read_waldur(batch, users)
+    # Otherwise a user who was blocked during that read could get what Waldur gave them afterwards.
+    try:
+        later = batch.services.runtime.blocks.read()
+    except SyncError as error:
+        return _blocks_unknown(users, error)
+    lookups = DirectLookups(batch.services, Blocks({*earlier.all, *later.all}), writing=True)
 
     def read_scim(user: Leased) -> Reading:
         return _read_scim(batch, user, answers.get(user.entry.user), lookups)
 
-    return in_parallel(read_scim, direct, batch.services.threads) + scanned
+    return in_parallel(read_scim, users, batch.services.threads)
 
 
 def _from_scan(batch: Batch, user: Leased, blocks: Blocks) -> Reading | None:
