@@ -187,7 +187,9 @@ class Stack(Observer):
         for message in batch:
             message.receives += 1
 
-        def on_end(_):
+        def on_end(raised):
+            if raised:
+                return
             answered.append(True)
             for message, error in zip(batch, errors, strict=True):
                 self._acknowledge(message, error)

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import NamedTuple
 
-from waldur_scim.errors import InputError, NotConfigured, SyncError
+from waldur_scim.errors import InputError, NotConfigured
 from waldur_scim.parallel import in_parallel
 from waldur_scim.sync.queue.delivery import Delivery
 from waldur_scim.sync.queue.dispatcher import Queue
@@ -64,7 +64,7 @@ def _bulk_services(runtime: Runtime, contents: list[Job | Request]) -> Iterator[
         services = None
         if len(contents) > 1 and all(isinstance(job, Job) and not job.removes for job in contents):
             # Whatever stands in the way, the first job will meet it again and report it.
-            with suppress(SyncError):
+            with suppress(Exception):
                 settings = runtime.settings(writing=True)
                 services = held.enter_context(
                     services_for_worker(runtime, settings, math.inf, Priority.BULK)
