@@ -15,7 +15,7 @@ class Referee:
         self._writers = defaultdict(set)
         #: Changes that landed after their sender gave up. One may repeat a recorded change.
         self._late_writes = set()
-        self._late_write_at = {}
+        self._late_write_shows_at = {}
         #: By name, when the latest invocation began that read Waldur and reported success.
         self._synced_from = {}
         self.approved = set()
@@ -50,7 +50,7 @@ class Referee:
         changes = [(name, v, "added") for v in added] + [(name, v, "removed") for v in removed]
         if late:
             self._late_writes.update(changes)
-            self._late_write_at[name] = self._scheduler.time
+            self._late_write_shows_at[name] = self._scheduler.time + self._centre.read_lag
             return
         for change in changes:
             self._writers[change].add(sender.name)
@@ -67,7 +67,8 @@ class Referee:
         if centre.account_created_at.get(name, start) >= start:
             return
         self._synced_from[name] = max(start, self._synced_from.get(name, 0))
-        if self._late_write_at.get(name, 0) < start:
+        # No read can see a late write until the lag has passed. Convergence covers that case.
+        if self._late_write_shows_at.get(name, 0) < start:
             ever, always = self._deserved_since(name, start)
             held = self._held(name)
             if not always <= held <= ever:
