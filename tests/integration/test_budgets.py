@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from tests.support.harness import Harness, nonzero
+from tests.support.harness import Harness, cost, nonzero
 from waldur_scim.aws.models import connection, use_tables
 from waldur_scim.aws.store import DynamoStore
 from waldur_scim.sync import operations
@@ -22,14 +22,6 @@ from waldur_scim_tools.sandbox.waldur.records import RELEASES
 def populate(centre, count, **options):
     with centre.hours_ago(48):
         return {centre.add_member(f"u{n}", **options): f"u{n}" for n in range(count)}
-
-
-def cost(centre):
-    """Waldur's requests and rows since the last call."""
-    spent = len(centre.waldur_server.requests), centre.waldur.rows_returned
-    centre.waldur_server.requests.clear()
-    centre.waldur.rows_returned = 0
-    return spent
 
 
 def webhooks_of(centre):

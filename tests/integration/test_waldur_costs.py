@@ -3,7 +3,7 @@
 import pytest
 
 from tests.support.faulty_scim import answering
-from tests.support.harness import SkippingClock
+from tests.support.harness import SkippingClock, cost
 from waldur_scim.entitlements.rules import Rules, assess
 from waldur_scim.errors import OutOfTime, WaldurError
 from waldur_scim.http import Network
@@ -25,14 +25,6 @@ def client(centre):
 
 def values(answers):
     return {f.user.username: list(assess(f, RULES, 0).expected) for f in answers.values()}
-
-
-def cost(centre):
-    """The requests and rows since the last call."""
-    spent = len(centre.waldur_server.requests), centre.waldur.rows_returned
-    centre.waldur_server.requests.clear()
-    centre.waldur.rows_returned = 0
-    return spent
 
 
 def a_class(centre):

@@ -97,3 +97,11 @@ def patches(centre):
 
 def nonzero(run):
     return {outcome: count for outcome, count in run["counts"].items() if count}
+
+
+def cost(centre):
+    """Waldur's requests and rows since the last call."""
+    spent = len(centre.waldur_server.requests), centre.waldur.rows_returned
+    centre.waldur_server.requests.clear()
+    centre.waldur.rows_returned = 0
+    return spent
