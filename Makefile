@@ -27,7 +27,7 @@ demo: install
 	@$(BIN)/waldur-scim demo $(ARGS)
 
 test: install
-	$(BIN)/python -m compileall -q shared tools
+	$(BIN)/python -m compileall -q cli shared tools
 	$(BIN)/pytest -q -n 3 --dist worksteal $(ARGS)
 
 lint: install

@@ -11,7 +11,7 @@ from waldur_scim import tasks
 from waldur_scim.aws.invocation import begin_invocation
 from waldur_scim.aws.probe import probe
 from waldur_scim.errors import InputError
-from waldur_scim.settings import SETTINGS, SWITCH
+from waldur_scim.settings.names import SETTINGS, SWITCH
 from waldur_scim.sync import operations, queries
 
 _TASKS = {"recent": tasks.sync_recent_entitlements, "full": tasks.sync_all_entitlements}

@@ -5,7 +5,7 @@ import pytest
 
 from tests.support.harness import Harness
 from tests.support.local_stack import LocalStack
-from waldur_scim.settings import SETTINGS
+from waldur_scim.settings.names import SETTINGS
 from waldur_scim_tools.sandbox.centre import SCIM_KEY, Centre
 from waldur_scim_tools.sandbox.emulator import aim_at_emulator, running_emulator
 from waldur_scim_tools.sandbox.scim_light import LightScim

@@ -1,4 +1,4 @@
-"""Every error that the sync expects."""
+"""Every error that the sync expects, and how a message quotes outside text safely."""
 
 
 class SyncError(Exception):
@@ -82,3 +82,15 @@ class TokenError(ScimError):
 
     def __init__(self, message: str) -> None:
         super().__init__(message, stops_run=True)
+
+
+def printable(text: str) -> str:
+    """The text with control characters spelled out, so that it cannot drive a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def excerpt(value: object, length: int = 200) -> str:
+    text = printable(" ".join(str(value)[: length * 4].split()))
+    return text if len(text) <= length else text[:length] + "..."

@@ -7,7 +7,7 @@ import pytest
 from tests.support.reference import needs_reference, recording
 from waldur_scim.clock import parse_time
 from waldur_scim.errors import InputError, WaldurError
-from waldur_scim.http import Network
+from waldur_scim.http.client import Network
 from waldur_scim.sync.queue import messages
 from waldur_scim.waldur import changes, expiry, rows
 from waldur_scim.waldur.client import WaldurClient

@@ -13,7 +13,7 @@ from tests.support.reference import (
     schema,
 )
 from tests.support.waldur_requests import exercise, kinds, template
-from waldur_scim.http import Network
+from waldur_scim.http.client import Network
 from waldur_scim.waldur.client import WaldurClient
 from waldur_scim_tools.sandbox.centre import SYNC_TOKEN
 

@@ -13,7 +13,7 @@ from typer.main import get_command
 
 from tests.support.command import COMMAND, data, run
 from tests.support.harness import nonzero, patches
-from waldur_scim_tools.cli.app import app
+from waldur_scim_cli.app import app
 from waldur_scim_tools.sandbox.centre import (
     FOREIGN_VALUE,
     PLAIN_TOKEN,

@@ -16,7 +16,7 @@ from waldur_scim.aws.runtime import stack_runtime
 from waldur_scim.errors import SyncError
 from waldur_scim.sync.runtime import Observer
 from waldur_scim.sync.state import runs, watermark
-from waldur_scim_tools.cli.checks.deployment import NEEDED_CONCURRENCY
+from waldur_scim_cli.checks.deployment import NEEDED_CONCURRENCY
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh
 from waldur_scim_tools.sandbox.server import json_response
 

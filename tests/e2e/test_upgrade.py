@@ -15,12 +15,12 @@ from tests.support.local_stack import QUICK, eventually
 from waldur_scim.aws import queues
 from waldur_scim.aws.clients import client
 from waldur_scim.aws.runtime import stack_runtime
-from waldur_scim.settings import SETTINGS
+from waldur_scim.settings.names import SETTINGS
 from waldur_scim.sync.runtime import Observer
 from waldur_scim.sync.state import halt, watermark
+from waldur_scim_cli.stack import Stack
 from waldur_scim_tools.sandbox import emulator
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh
-from waldur_scim_tools.stack import Stack
 
 RELEASE, NAME = "6f08025", "upgraded"
 
@@ -143,5 +143,5 @@ def test_redeploying_over_the_first_release_keeps_everything(emulator_log, centr
         **{name: [ssh(name)] for name in ("victim", "leaver", "joiner")},
     }
     command = f"import sys; sys.argv = ['', 'status', '--json', '--stack', {NAME!r}]; "
-    status = json.loads(old(command + "from waldur_scim_tools.cli import main; main()"))
+    status = json.loads(old(command + "from waldur_scim_cli import main; main()"))
     assert (status["held"], status["halted"], status["not_found"]) == (0, None, ["newname"])

@@ -6,8 +6,8 @@ from tests.support import faulty_scim as faulty
 from tests.support.faulty_scim import is_search
 from tests.support.harness import nonzero, patches
 from waldur_scim.sync import operations
-from waldur_scim.sync.accounts import lookups
-from waldur_scim.sync.runs.everybody import ORPHANS_UNSEEN
+from waldur_scim.sync.identity import direct_lookups as lookups
+from waldur_scim.sync.runs.full_survey import ORPHANS_UNSEEN
 from waldur_scim.sync.state import holds
 from waldur_scim.sync.state.users import UserRecord
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh

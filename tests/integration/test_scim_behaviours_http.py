@@ -19,8 +19,8 @@ from tests.support import faulty_scim as faulty
 from tests.support.faulty_scim import answering, is_discovery, is_patch, methods
 from tests.support.harness import Harness, nonzero
 from waldur_scim.errors import OutOfTime
-from waldur_scim.http import MAX_REPLY_BYTES
-from waldur_scim.retrying import ATTEMPTS, ATTEMPTS_WHEN_THROTTLED
+from waldur_scim.http.client import MAX_REPLY_BYTES
+from waldur_scim.http.retrying import ATTEMPTS, ATTEMPTS_WHEN_THROTTLED
 from waldur_scim_tools.sandbox.centre import SCIM_KEY, SYNC_TOKEN, ssh
 from waldur_scim_tools.sandbox.server import DropConnection, Response, Server
 

@@ -5,7 +5,7 @@ import pytest
 from tests.support import faulty_scim as faulty
 from tests.support.faulty_scim import answering, is_discovery, is_listing, rewriting, without
 from tests.support.harness import nonzero, patches
-from waldur_scim.sync.runs.everybody import ORPHANS_UNSEEN
+from waldur_scim.sync.runs.full_survey import ORPHANS_UNSEEN
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh
 
 BOTH_ID_MODES = pytest.mark.parametrize("opaque", [False, True], ids=["names", "opaque"])

@@ -7,7 +7,7 @@ import pytest
 from tests.support import faulty_scim as faulty
 from tests.support.faulty_scim import LOGIN_PAGE, answering, is_search, rewriting, without
 from tests.support.harness import patches
-from waldur_scim.retrying import ATTEMPTS
+from waldur_scim.http.retrying import ATTEMPTS
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh
 from waldur_scim_tools.sandbox.server import Response, Server, json_response
 

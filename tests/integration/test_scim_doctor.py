@@ -10,7 +10,7 @@ from tests.support.faulty_scim import answering, applied_but, is_patch
 from tests.support.harness import SkippingClock, patches
 from tests.support.scim_service import scim_service
 from waldur_scim.scim.trial import FIRST, SECOND, try_writing
-from waldur_scim_tools.cli.app import app
+from waldur_scim_cli.app import app
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, SCIM_KEY, ssh
 from waldur_scim_tools.sandbox.scim_real import RealScim
 from waldur_scim_tools.sandbox.server import Response

@@ -10,7 +10,7 @@ from tests.support.command import run
 from tests.support.faulty_scim import answering
 from tests.support.scim_service import scim_service
 from waldur_scim import SyncError
-from waldur_scim.environment import proxy_for
+from waldur_scim.http.environment import proxy_for
 from waldur_scim_tools.sandbox.server import Server
 
 

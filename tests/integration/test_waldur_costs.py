@@ -6,8 +6,8 @@ from tests.support.faulty_scim import answering
 from tests.support.harness import SkippingClock, cost
 from waldur_scim.entitlements.rules import Rules, assess
 from waldur_scim.errors import OutOfTime, WaldurError
-from waldur_scim.http import Network
-from waldur_scim.journal import ScanJournal
+from waldur_scim.http.client import Network
+from waldur_scim.http.journal import ScanJournal
 from waldur_scim.waldur.baseline import Baseline, Mark, Placement, digest
 from waldur_scim.waldur.client import USERS, WaldurClient
 from waldur_scim.waldur.direct import DirectReader

@@ -2,7 +2,7 @@
 
 import pytest
 
-from waldur_scim.http import Network
+from waldur_scim.http.client import Network
 from waldur_scim.waldur.client import WaldurClient
 from waldur_scim.waldur.events import Subject, subject_of
 from waldur_scim_tools.sandbox.centre import SYNC_TOKEN

@@ -7,7 +7,7 @@ import pytest
 from tests.support.faulty_scim import answering, rewriting, without
 from tests.support.harness import nonzero, patches
 from waldur_scim.errors import TooManyRows, WaldurError
-from waldur_scim.http import Network
+from waldur_scim.http.client import Network
 from waldur_scim.waldur.client import WaldurClient
 from waldur_scim.waldur.expiry import expired_roles
 from waldur_scim_tools.sandbox.centre import SYNC_TOKEN, ssh

@@ -20,7 +20,7 @@ from tests.simulation.stack import (
     noting_the_scan,
 )
 from waldur_scim import tasks
-from waldur_scim.settings import SWITCH
+from waldur_scim.settings.names import SWITCH
 from waldur_scim.sync import operations
 from waldur_scim.sync.results import ORPHAN_PREFIX
 from waldur_scim.sync.state import full_run, halt, holds

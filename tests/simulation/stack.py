@@ -11,7 +11,7 @@ from tests.simulation.blocks import RemoteBlocks
 from tests.simulation.scheduler import Violation
 from waldur_scim.clock import iso_time
 from waldur_scim.errors import SyncError
-from waldur_scim.http import Network
+from waldur_scim.http.client import Network
 from waldur_scim.sync import operations
 from waldur_scim.sync.queue import messages
 from waldur_scim.sync.queue.delivery import Delivery, parse_own

@@ -4,7 +4,7 @@ import os
 import sys
 import time
 
-from waldur_scim_tools.cli import main
+from waldur_scim_cli import main
 
 
 def become_command(command, environment, streams):

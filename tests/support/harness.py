@@ -4,7 +4,7 @@ import os
 from collections import defaultdict, deque
 
 from waldur_scim.clock import Clock
-from waldur_scim.http import Network
+from waldur_scim.http.client import Network
 from waldur_scim.sync import operations, queries
 from waldur_scim.sync.queue.jobs import Job
 from waldur_scim.sync.runtime import Observer, Runtime

@@ -6,7 +6,7 @@ import shlex
 
 from typer.testing import CliRunner
 
-from waldur_scim_tools.cli.app import app
+from waldur_scim_cli.app import app
 
 
 def run(*arguments, code=0, **environment):

@@ -8,7 +8,7 @@ import httpx
 
 from waldur_scim.aws import queues
 from waldur_scim.aws.clients import client
-from waldur_scim.settings import SETTINGS
+from waldur_scim.settings.names import SETTINGS
 from waldur_scim_tools.sandbox.centre import STAFF_TOKEN
 from waldur_scim_tools.sandbox.emulator import deploy
 

@@ -3,9 +3,9 @@
 import os
 
 from tests.support.harness import SkippingClock
-from waldur_scim.http import Network
+from waldur_scim.http.client import Network
 from waldur_scim.scim.service import ScimService
-from waldur_scim.settings import Settings
+from waldur_scim.settings.names import Settings
 
 
 def scim_service(clock=None, **settings):

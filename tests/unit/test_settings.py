@@ -5,7 +5,7 @@ import certifi
 import pytest
 
 from waldur_scim.errors import NotConfigured, SettingError
-from waldur_scim.settings import SETTINGS, SWITCH, Settings
+from waldur_scim.settings.names import SETTINGS, SWITCH, Settings
 
 COMPLETE = {
     SWITCH: "true",

@@ -6,7 +6,7 @@ from waldur_scim.aws.clients import client
 from waldur_scim.aws.names import Names
 from waldur_scim.aws.secrets import Secrets
 from waldur_scim.errors import SyncError
-from waldur_scim.settings import SETTINGS
+from waldur_scim.settings.names import SETTINGS
 
 
 class StackSettings:

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from waldur_scim.errors import ScimError, SyncError
-from waldur_scim.http import Http, RequestLimits
+from waldur_scim.http.client import Http, RequestLimits
 from waldur_scim.scim.service import ScimService
-from waldur_scim.settings import Settings
+from waldur_scim.settings.names import Settings
 from waldur_scim.sync.runtime import Runtime
 
 # An operator is waiting, and a firewall that drops packets answers nothing at all.

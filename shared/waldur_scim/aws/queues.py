@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from waldur_scim.aws.clients import client
 from waldur_scim.errors import InputError
-from waldur_scim.parallel import in_parallel
+from waldur_scim.http.parallel import in_parallel
 
 _PER_REQUEST = 10
 _SENDING_THREADS = 8

@@ -9,12 +9,12 @@ from collections.abc import Callable
 from typing import Any
 from urllib.parse import quote
 
-from waldur_scim.credentials import Credential, Headers
 from waldur_scim.errors import ScimError, TokenError
-from waldur_scim.http import Http, Network, RequestLimits, Service
+from waldur_scim.http.client import Http, Network, RequestLimits, Service
+from waldur_scim.http.credentials import Credential, Headers
 from waldur_scim.scim.resources import lower_keys
-from waldur_scim.settings import Settings
-from waldur_scim.values import label_advice, without_bearer
+from waldur_scim.settings.names import Settings
+from waldur_scim.settings.parsers import label_advice, without_bearer
 
 _KEY = "SCIM_API_KEY"
 _TOKEN_SERVICE = Service(

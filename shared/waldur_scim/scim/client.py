@@ -6,12 +6,12 @@ from contextlib import contextmanager
 from typing import Any, Self
 
 from waldur_scim.errors import OutOfTime, ScimError
-from waldur_scim.http import Network
+from waldur_scim.http.client import Network
 from waldur_scim.scim import resources
 from waldur_scim.scim.identity import makes_up_ids
 from waldur_scim.scim.lookup import Found
 from waldur_scim.scim.service import ScimService
-from waldur_scim.settings import Settings
+from waldur_scim.settings.names import Settings
 
 # The writes that follow `get_user` go to the account that it returned, with no second lookup.
 _LOOKUP_LIFETIME = 10

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from waldur_scim.errors import ScimError
-from waldur_scim.http import Params
+from waldur_scim.http.client import Params
 
 Answer = TypeVar("Answer")
 #: How servers refuse a query parameter.

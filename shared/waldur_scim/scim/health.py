@@ -3,7 +3,7 @@
 from weakref import WeakSet
 
 from waldur_scim.errors import ScimError
-from waldur_scim.http import Http
+from waldur_scim.http.client import Http
 from waldur_scim.scim import resources
 
 DISCOVERY = "/ServiceProviderConfig"

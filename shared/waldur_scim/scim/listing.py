@@ -5,9 +5,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from waldur_scim.errors import ScimError
-from waldur_scim.http import Params
-from waldur_scim.journal import ScanJournal
-from waldur_scim.parallel import Progress, in_parallel
+from waldur_scim.http.client import Params
+from waldur_scim.http.journal import ScanJournal
+from waldur_scim.http.parallel import Progress, in_parallel
 from waldur_scim.scim import resources
 from waldur_scim.scim.dialect import BAD_PARAMETER
 from waldur_scim.scim.resources import Account, ListPage

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from waldur_scim.errors import ScimError
-from waldur_scim.http import Http, Params
+from waldur_scim.http.client import Http, Params
 from waldur_scim.scim import resources
 from waldur_scim.scim.dialect import Dialect
 from waldur_scim.scim.health import Health

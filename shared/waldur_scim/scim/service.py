@@ -6,13 +6,13 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from waldur_scim.errors import ScimError
-from waldur_scim.http import Http, Network, Params, Reply, Service
+from waldur_scim.http.client import Http, Network, Params, Reply, Service
 from waldur_scim.scim import auth, resources
 from waldur_scim.scim.dialect import Dialect
 from waldur_scim.scim.health import DISCOVERY, Health
 from waldur_scim.scim.lookup import Lookup
 from waldur_scim.scim.resources import Account, lower_keys, user_path
-from waldur_scim.settings import Settings
+from waldur_scim.settings.names import Settings
 
 SERVICE = Service(
     "SCIM",

@@ -10,7 +10,7 @@ from waldur_scim.sync import operations
 from waldur_scim.sync.queue.dispatcher import Queue
 from waldur_scim.sync.queue.jobs import Job
 from waldur_scim.sync.runs import progress
-from waldur_scim.sync.runs.full import continue_scanning
+from waldur_scim.sync.runs.full_run import continue_scanning
 from waldur_scim.sync.runtime import Observer, Runtime
 from waldur_scim.sync.state import location
 from waldur_scim.sync.state.block_files import BlockFiles

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 from waldur_scim.entitlements.facts import Facts
 from waldur_scim.scim.listing import Listing, list_accounts
-from waldur_scim.sync.access.holdings import UNJUSTIFIED, Holding, Standing
-from waldur_scim.sync.access.review import Review, review_access
-from waldur_scim.sync.accounts.lookups import (
+from waldur_scim.sync.answers.holdings import UNJUSTIFIED, Holding, Standing
+from waldur_scim.sync.answers.leftovers import orphans, unremoved
+from waldur_scim.sync.answers.review import Review, review_access
+from waldur_scim.sync.identity.direct_lookups import (
     MOST_ACCOUNTS_LISTED,
     DirectLookups,
     LookupsWithoutWaldur,
 )
-from waldur_scim.sync.accounts.pairing import UserAccount, accounts_of
+from waldur_scim.sync.identity.pairing import UserAccount, accounts_of
 from waldur_scim.sync.results import Outcome
-from waldur_scim.sync.runs.full import is_owed as full_run_is_owed
-from waldur_scim.sync.runs.leftovers import orphans, unremoved
+from waldur_scim.sync.runs.full_run import is_owed as full_run_is_owed
 from waldur_scim.sync.runs.preview import Preview, preview_everybody, preview_recent, preview_users
 from waldur_scim.sync.runs.progress import status as run_status
 from waldur_scim.sync.runtime import Runtime

@@ -7,10 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from waldur_scim.errors import NotConfigured
-from waldur_scim.http import Network
-from waldur_scim.parallel import Progress
+from waldur_scim.http.client import Network
+from waldur_scim.http.parallel import Progress
 from waldur_scim.scim.service import ScimService
-from waldur_scim.settings import SETTINGS, Settings
+from waldur_scim.settings.names import SETTINGS, Settings
 from waldur_scim.sync.queue.dispatcher import Dispatcher
 from waldur_scim.sync.results import Result
 from waldur_scim.sync.state.blocks import BlockList, NoBlockList

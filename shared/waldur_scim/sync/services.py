@@ -9,10 +9,10 @@ from typing import NamedTuple
 from waldur_scim.entitlements.brake import Brake
 from waldur_scim.entitlements.rules import Rules
 from waldur_scim.errors import OutOfTime
-from waldur_scim.http import RequestLimits
+from waldur_scim.http.client import RequestLimits
 from waldur_scim.scim.service import ScimService
 from waldur_scim.scim.write import Writer
-from waldur_scim.settings import Settings
+from waldur_scim.settings.names import Settings
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.state import load
 from waldur_scim.sync.state.load import Slots

@@ -7,11 +7,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from waldur_scim.entitlements.facts import Offering
+from waldur_scim.entitlements.identifiers import as_uuid
 from waldur_scim.entitlements.rules import Rules
 from waldur_scim.errors import InputError, TooManyRows, WaldurError
-from waldur_scim.http import Params
-from waldur_scim.parallel import in_parallel
-from waldur_scim.text import as_uuid
+from waldur_scim.http.client import Params
+from waldur_scim.http.parallel import in_parallel
 from waldur_scim.waldur import events, modified, rows
 from waldur_scim.waldur.baseline import Baseline, Mark, Placement, digest
 from waldur_scim.waldur.client import WaldurClient

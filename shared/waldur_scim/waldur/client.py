@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple, TypeVar
 
-from waldur_scim.credentials import Credential
 from waldur_scim.entitlements.facts import Offering, OfferingUser, Resource, User
+from waldur_scim.entitlements.identifiers import as_uuid
 from waldur_scim.errors import TooManyRows, WaldurError
-from waldur_scim.http import Http, Network, Params, Service
-from waldur_scim.text import as_uuid
+from waldur_scim.http.client import Http, Network, Params, Service
+from waldur_scim.http.credentials import Credential
 from waldur_scim.waldur import rows
 from waldur_scim.waldur.abilities import Abilities
 from waldur_scim.waldur.paging import MAX_ROWS, read_list, read_page

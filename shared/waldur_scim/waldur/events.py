@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from waldur_scim.errors import InputError
-from waldur_scim.text import as_uuid, excerpt
+from waldur_scim.entitlements.identifiers import as_uuid
+from waldur_scim.errors import InputError, excerpt
 
 USER_DELETED = "user_deletion_succeeded"
 ROLE_EVENTS = ("role_granted", "role_revoked", "role_updated")

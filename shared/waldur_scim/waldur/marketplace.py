@@ -4,9 +4,9 @@ from collections.abc import Callable, Collection
 from typing import TypeVar
 
 from waldur_scim.errors import WaldurError
-from waldur_scim.http import Params
-from waldur_scim.journal import ScanJournal
-from waldur_scim.parallel import Progress
+from waldur_scim.http.client import Params
+from waldur_scim.http.journal import ScanJournal
+from waldur_scim.http.parallel import Progress
 from waldur_scim.waldur import rows
 from waldur_scim.waldur.client import WaldurClient
 from waldur_scim.waldur.paging import Listing, read_list, read_page

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 
 from waldur_scim.clock import iso_time, parse_time
 from waldur_scim.errors import TooManyRows, WaldurError
-from waldur_scim.http import Params
+from waldur_scim.http.client import Params
 from waldur_scim.waldur import rows
 from waldur_scim.waldur.client import OFFERING_USERS, RESOURCES, USERS, WaldurClient
 from waldur_scim.waldur.paging import PAGE_SIZE, read_page

@@ -4,8 +4,8 @@ from collections.abc import Set
 
 from waldur_scim.entitlements.facts import Offering
 from waldur_scim.errors import TooManyRows, WaldurError
-from waldur_scim.http import Params
-from waldur_scim.parallel import in_parallel
+from waldur_scim.http.client import Params
+from waldur_scim.http.parallel import in_parallel
 from waldur_scim.waldur import rows
 from waldur_scim.waldur.client import MAX_OFFERINGS_IN_URL, OFFERINGS, WaldurClient
 

@@ -9,9 +9,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import httpx
 
 from waldur_scim.errors import TooManyRows, WaldurError
-from waldur_scim.http import Http, Params
-from waldur_scim.journal import ScanJournal
-from waldur_scim.parallel import Progress, in_parallel
+from waldur_scim.http.client import Http, Params
+from waldur_scim.http.journal import ScanJournal
+from waldur_scim.http.parallel import Progress, in_parallel
 from waldur_scim.waldur import rows
 from waldur_scim.waldur.rows import Row
 

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from waldur_scim.entitlements.facts import Offering, OfferingUser, Resource, User
 from waldur_scim.errors import SyncError, TooManyRows, WaldurError
-from waldur_scim.parallel import in_parallel, isolated
+from waldur_scim.http.parallel import in_parallel, isolated
 from waldur_scim.waldur.client import WaldurClient
 from waldur_scim.waldur.offerings import read_offerings
 from waldur_scim.waldur.rows import BadRow

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from waldur_scim.clock import parse_time
 from waldur_scim.entitlements.facts import Offering, OfferingUser, Resource, Role, User
+from waldur_scim.entitlements.identifiers import as_uuid
 from waldur_scim.errors import WaldurError
-from waldur_scim.text import as_uuid
 
 Row = Mapping[str, Any]
 T = TypeVar("T")

@@ -13,12 +13,12 @@ from waldur_scim.entitlements.facts import (
     Resource,
     User,
 )
+from waldur_scim.entitlements.identifiers import as_uuid
 from waldur_scim.entitlements.rules import Rules
 from waldur_scim.errors import SyncError, WaldurError
-from waldur_scim.http import Params
-from waldur_scim.journal import ScanJournal
-from waldur_scim.parallel import Progress
-from waldur_scim.text import as_uuid
+from waldur_scim.http.client import Params
+from waldur_scim.http.journal import ScanJournal
+from waldur_scim.http.parallel import Progress
 from waldur_scim.waldur import rows
 from waldur_scim.waldur.baseline import Baseline, Mark, digest
 from waldur_scim.waldur.client import OFFERING_USERS, RESOURCES, USERS, WaldurClient

@@ -14,14 +14,14 @@ import httpx
 from waldur_scim.aws import queues
 from waldur_scim.aws.clients import client
 from waldur_scim.aws.runtime import stack_runtime
-from waldur_scim.http import Network
-from waldur_scim.settings import SETTINGS
+from waldur_scim.http.client import Network
+from waldur_scim.settings.names import SETTINGS
 from waldur_scim.sync import queries
 from waldur_scim.sync.queue.dispatcher import Queue
 from waldur_scim.sync.runtime import Observer
 from waldur_scim.waldur.client import WaldurClient
+from waldur_scim_cli.commands.webhook import register_hook
 from waldur_scim_tools.bench.population import Population
-from waldur_scim_tools.cli.webhook import register_hook
 from waldur_scim_tools.sandbox.centre import STAFF_TOKEN, SYNC_TOKEN
 from waldur_scim_tools.sandbox.emulator import deploy, running_emulator
 from waldur_scim_tools.sandbox.server import Request, Response, Server

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import httpx
 
 from waldur_scim.errors import SyncError
-from waldur_scim.settings import SETTINGS
+from waldur_scim.settings.names import SETTINGS
 from waldur_scim.waldur.events import COMMON_EVENTS
 from waldur_scim_tools.sandbox.centre import (
     FOREIGN_VALUE,

@@ -3,7 +3,7 @@
 import logging
 
 from waldur_scim.entitlements.brake import Losses
-from waldur_scim.settings import Settings
+from waldur_scim.settings.names import Settings
 from waldur_scim.sync.runs.survey import Survey
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.services import brake_of

@@ -4,10 +4,10 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
-from waldur_scim.journal import ScanJournal
+from waldur_scim.http.journal import ScanJournal
 from waldur_scim.sync.runs import brake
-from waldur_scim.sync.runs.everybody import survey_everybody
-from waldur_scim.sync.runs.recent import NeedsFullRun, look_back_to, survey_recent
+from waldur_scim.sync.runs.full_survey import survey_everybody
+from waldur_scim.sync.runs.hourly_survey import NeedsFullRun, look_back_to, survey_recent
 from waldur_scim.sync.runs.survey import Survey, survey_users
 from waldur_scim.sync.services import Services
 from waldur_scim.sync.state import watermark

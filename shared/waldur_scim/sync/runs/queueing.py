@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from waldur_scim.settings import Settings
+from waldur_scim.settings.names import Settings
 from waldur_scim.sync.queue.dispatcher import send_jobs
 from waldur_scim.sync.queue.jobs import Job, JobEntry, Removals
 from waldur_scim.sync.results import Outcome, is_orphan

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from waldur_scim.errors import SyncError
-from waldur_scim.settings import Settings
+from waldur_scim.settings.names import Settings
 from waldur_scim.sync.runs import progress
 from waldur_scim.sync.runs.brake import apply_brake, report_waiting
+from waldur_scim.sync.runs.hourly_survey import look_back_to
 from waldur_scim.sync.runs.queueing import divide, queue_work, remember_former_names
-from waldur_scim.sync.runs.recent import look_back_to
 from waldur_scim.sync.runs.survey import Survey
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.state import baseline, fingerprints, watermark

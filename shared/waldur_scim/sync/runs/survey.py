@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from waldur_scim.entitlements.facts import Facts, Offering
 from waldur_scim.entitlements.rules import live_roles
 from waldur_scim.errors import SyncError
-from waldur_scim.parallel import in_parallel, isolated
-from waldur_scim.sync.accounts.lookups import DirectLookups, Lookups
-from waldur_scim.sync.accounts.pairing import UserAccount, accounts_of
+from waldur_scim.http.parallel import in_parallel, isolated
+from waldur_scim.sync.identity.direct_lookups import DirectLookups, Lookups
+from waldur_scim.sync.identity.pairing import UserAccount, accounts_of
 from waldur_scim.sync.queue.jobs import ScannedGrant
 from waldur_scim.sync.results import Outcome, is_orphan
 from waldur_scim.sync.services import Services

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from waldur_scim.errors import SettingError
-from waldur_scim.settings import SETTINGS
-from waldur_scim.values import trimmed
+from waldur_scim.settings.names import SETTINGS
+from waldur_scim.settings.parsers import trimmed
 
 VARIABLE = "WALDUR_SCIM_STATE"
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from waldur_scim.errors import SyncError
-from waldur_scim.journal import ScanJournal
+from waldur_scim.http.journal import ScanJournal
 from waldur_scim.sync.results import Outcome
 from waldur_scim.sync.state.store import Document, Store
 from waldur_scim.sync.stored import from_stored

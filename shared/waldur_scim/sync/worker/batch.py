@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator
 
 from waldur_scim.errors import OutOfTime
-from waldur_scim.parallel import in_parallel
+from waldur_scim.http.parallel import in_parallel
 from waldur_scim.sync.queue.jobs import Job, JobEntry
 from waldur_scim.sync.results import Outcome, Result
 from waldur_scim.sync.services import Services

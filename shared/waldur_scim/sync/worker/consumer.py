@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 
 from waldur_scim.errors import NotConfigured, SyncError
-from waldur_scim.settings import Settings
+from waldur_scim.settings.names import Settings
 from waldur_scim.sync.queue.dispatcher import Queue, send_jobs
 from waldur_scim.sync.queue.jobs import Job, JobEntry, Removals, job_for
 from waldur_scim.sync.queue.messages import Request

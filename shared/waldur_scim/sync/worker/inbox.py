@@ -8,7 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from waldur_scim.errors import InputError, NotConfigured
-from waldur_scim.parallel import in_parallel
+from waldur_scim.http.parallel import in_parallel
 from waldur_scim.sync.queue.delivery import Delivery
 from waldur_scim.sync.queue.dispatcher import Queue
 from waldur_scim.sync.queue.jobs import Job

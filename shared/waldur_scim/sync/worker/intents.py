@@ -10,7 +10,7 @@ from dataclasses import asdict, replace
 
 from waldur_scim.clock import Clock
 from waldur_scim.entitlements.plan import Plan
-from waldur_scim.sync.accounts.pairing import UserAccount
+from waldur_scim.sync.identity.pairing import UserAccount
 from waldur_scim.sync.results import is_orphan
 from waldur_scim.sync.state.users import Change, UserRecord
 from waldur_scim.sync.worker.steps import Batch

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from waldur_scim.sync.accounts.pairing import UserAccount
+from waldur_scim.sync.identity.pairing import UserAccount
 from waldur_scim.sync.queue.jobs import Removals
 from waldur_scim.sync.services import brake_of
 from waldur_scim.sync.state import holds

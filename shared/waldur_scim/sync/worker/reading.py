@@ -7,11 +7,11 @@ from waldur_scim.entitlements.facts import Facts
 from waldur_scim.entitlements.plan import Goal
 from waldur_scim.entitlements.rules import Assessment
 from waldur_scim.errors import SyncError, WaldurError
-from waldur_scim.parallel import in_parallel
+from waldur_scim.http.parallel import in_parallel
 from waldur_scim.scim.edit import LONGEST_LAG
 from waldur_scim.scim.resources import Account
-from waldur_scim.sync.accounts.lookups import DirectLookups, Lookups, LookupsWithoutWaldur
-from waldur_scim.sync.accounts.pairing import UserAccount, accounts_of
+from waldur_scim.sync.identity.direct_lookups import DirectLookups, Lookups, LookupsWithoutWaldur
+from waldur_scim.sync.identity.pairing import UserAccount, accounts_of
 from waldur_scim.sync.results import is_orphan
 from waldur_scim.sync.state import watermark
 from waldur_scim.sync.state.blocks import Blocks

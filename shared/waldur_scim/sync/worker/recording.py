@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 
-from waldur_scim.sync.accounts.pairing import UserAccount
+from waldur_scim.sync.identity.pairing import UserAccount
 from waldur_scim.sync.queue.jobs import APPROVAL, Removals
 from waldur_scim.sync.results import Outcome, Result
 from waldur_scim.sync.state import holds

@@ -4,10 +4,10 @@ import logging
 
 from waldur_scim.entitlements.plan import Plan
 from waldur_scim.errors import ScimError, SyncError
-from waldur_scim.parallel import in_parallel
+from waldur_scim.http.parallel import in_parallel
 from waldur_scim.scim.resources import Account
 from waldur_scim.scim.write import Writer, Written
-from waldur_scim.sync.accounts.pairing import UserAccount
+from waldur_scim.sync.identity.pairing import UserAccount
 from waldur_scim.sync.state import halt
 from waldur_scim.sync.state.users import UserRecord
 from waldur_scim.sync.worker import intents

@@ -1,0 +1,24 @@
+"""`doctor --write-test`: whether the SCIM service really adds and removes."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+from waldur_scim.errors import NotFound
+from waldur_scim.scim.trial import try_writing
+from waldur_scim.sync.services import Services
+from waldur_scim_cli.checks.check import FAIL, OK, Check
+from waldur_scim_cli.users import find_user
+
+
+def check_writing(services: Services, name: str) -> Iterator[Check]:
+    scim = services.scim
+    account = scim.find(name.strip())
+    if account is None:
+        with suppress(NotFound):
+            account = scim.find(find_user(services, name).name)
+    if account is None:
+        detail = f"the SCIM service has no user '{name}'"
+        yield Check("write test", FAIL, detail, "give the username of an account to test on")
+        return
+    for step in try_writing(scim, account.id):
+        yield Check(f"test {step.name}", OK if step.passed else FAIL, step.detail, step.fix)

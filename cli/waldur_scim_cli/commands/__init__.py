@@ -1,0 +1,1 @@
+"""One module for each command: read the options, call one operation, show the result."""

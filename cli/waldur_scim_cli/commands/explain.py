@@ -1,0 +1,211 @@
+"""`waldur-scim explain`: the chain from a user to each host, and where it breaks."""
+
+from typing import Annotated
+
+import typer
+
+from waldur_scim.clock import iso_time
+from waldur_scim.entitlements.facts import Facts, Role
+from waldur_scim.entitlements.identifiers import as_uuid
+from waldur_scim.entitlements.rules import Assessment, Condition, Rules, Verdict, assess
+from waldur_scim.errors import WaldurError
+from waldur_scim.sync import queries
+from waldur_scim.sync.queries import UserAccount
+from waldur_scim.sync.services import Services
+from waldur_scim_cli.context import AsJson, Exit, MaybeStack, command
+from waldur_scim_cli.output import report
+from waldur_scim_cli.output.terminal import Json, line, prose
+from waldur_scim_cli.standing import Standing, examine
+from waldur_scim_cli.users import USER_HELP, User, find_user
+from waldur_scim_cli.verdict import judge
+
+_OFFERING_LINKS = (Condition.RESOURCE, Condition.OFFERING_USER, Condition.HOST)
+_EXPECTED = {True: "yes", False: "no", None: "unknown"}
+
+
+def explain(
+    name: Annotated[str, typer.Argument(metavar="USER", help=USER_HELP)],
+    stack: MaybeStack = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show why a user can or cannot log in. Writes nothing."""
+    with command(stack, as_json) as context, context.reading() as services:
+        context.if_interrupted("Nothing was changed.")
+        user = find_user(services, name)
+        standing = examine(services, user)
+        facts, now = standing.facts, services.runtime.clock.now()
+        assessment = assess(facts, services.rules, now) if facts else None
+        record = queries.record_of(services.runtime, user.key)
+        error, verdict = standing.scim_error or standing.waldur_error, judge(context, standing)
+        data: Json = {
+            "user_uuid": as_uuid(user.key),
+            "username": standing.name,
+            "matched_by": user.matched_by,
+            **_chain(facts, assessment, services.rules, now),
+            "accounts": _accounts(standing),
+            "block": standing.block and report.block_entry(standing.block),
+            "warnings": [*(assessment.warnings if assessment else ()), *_namesakes(services, user)],
+            "last_error": record.error if record else None,
+            "error": error and str(error),
+            "state": str(verdict.state),
+            "verdict": verdict.text,
+            "remedy": verdict.remedy,
+        }
+        if standing.waldur_error:
+            data["chain"] = [_link(Condition.USER, None, "Waldur could not be read")]
+        context.finish(data, _show, Exit.FAILED if error else Exit.DONE)
+
+
+def _namesakes(services: Services, user: User) -> list[str]:
+    """An exact username decides, but the operator may have copied a login from sshd's log."""
+    if user.matched_by != "username" or user.waldur_error:
+        return []
+    try:
+        others = services.waldur.users_with_login(user.name)
+    except WaldurError as error:
+        return [f"whether {user.name} is also somebody's login is not known: {error}"]
+    return [
+        f"{user.name} is also the login of another user, {name} ({uuid})"
+        for uuid, name in others
+        if uuid != user.key
+    ]
+
+
+def _link(condition: Condition, holds: bool | None, actual: str) -> Json:
+    """`holds` is None for a link that comes after the one that failed."""
+    return {"condition": str(condition), "holds": holds, "actual": actual}
+
+
+def _role(role: Role, now: float) -> str:
+    if role.expires_at is None:
+        return role.project_name
+    tense = "expires" if role.expires_at > now else "expired"
+    return f"{role.project_name} ({tense} {iso_time(role.expires_at)})"
+
+
+def _chain(facts: Facts | None, assessment: Assessment | None, rules: Rules, now: float) -> Json:
+    if facts is None or assessment is None:
+        return {"chain": [_link(Condition.USER, False, "not in Waldur")], "offerings": []}
+    active = facts.user.active
+    roles = ", ".join(_role(role, now) for role in facts.user.roles) or "no project role"
+    with_account = {entry.offering for entry in facts.offering_users}
+    # Offerings with neither a host nor an account, such as cloud VMs, only matter if all are so.
+    relevant = [
+        verdict
+        for verdict in assessment.verdicts
+        if verdict.offering.uuid in with_account or any(rules.hosts(verdict.offering))
+    ]
+    return {
+        "chain": [
+            _link(Condition.USER, active, "active" if active else "inactive"),
+            _link(Condition.ROLE, assessment.failed is None if active else None, roles),
+        ],
+        "offerings": [_offering(v, facts, rules) for v in relevant or assessment.verdicts],
+    }
+
+
+def _offering(verdict: Verdict, facts: Facts, rules: Rules) -> Json:
+    offering = verdict.offering
+    projects = {role.project: role.project_name for role in facts.user.roles}
+    resources = [
+        f"{resource.state} in {projects[resource.project]}"
+        for resource in facts.resources
+        if resource.offering == offering.uuid
+    ]
+    accounts = [
+        f"{entry.username or 'no username'}, state {entry.state}"
+        for entry in facts.offering_users
+        if entry.offering == offering.uuid
+    ]
+    order = list(Condition)
+    failed_at = order.index(verdict.failed) if verdict.failed else len(order)
+    found = (resources, accounts, rules.hosts(offering).usable)
+    chain = [
+        _link(
+            condition,
+            None if order.index(condition) > failed_at else order.index(condition) < failed_at,
+            ", ".join(actual) or "none",
+        )
+        for condition, actual in zip(_OFFERING_LINKS, found, strict=True)
+    ]
+    return {"name": offering.name, "uuid": offering.uuid, "chain": chain, "reason": verdict.reason}
+
+
+def _accounts(standing: Standing) -> list[Json]:
+    # A blocked user is to hold nothing, whatever Waldur would say.
+    known = bool(standing.block or not standing.waldur_error)
+    strays = [
+        {
+            "username": name,
+            "found": True,
+            "active": None,
+            "entitlements": [
+                {"value": value, "expected": False, "held": True, "ours": True} for value in values
+            ],
+        }
+        for name, values in standing.strays.items()
+    ]
+    return [_account(target, expectation_known=known) for target in standing.accounts] + strays
+
+
+def _account(target: UserAccount, *, expectation_known: bool) -> Json:
+    expected = target.goal.assessment.expected
+    held = target.account.entitlements if target.account else ()
+    tangled = target.goal.tangled(held)
+    return {
+        "username": target.name,
+        "found": target.account is not None,
+        "active": target.account and target.account.active,
+        "entitlements": [
+            {
+                "value": value,
+                "expected": value in expected if expectation_known else None,
+                "held": value in held,
+                # What is spared belongs to the user who has the name today.
+                "ours": (target.goal.owns(value) or value in tangled)
+                and value not in target.goal.spared,
+            }
+            for value in sorted({*expected, *held})
+        ],
+    }
+
+
+def _show_chain(chain: list[Json]) -> None:
+    marks = {True: ("ok", "green"), False: ("FAIL", "bold red"), None: ("-", "dim")}
+    for link in chain:
+        mark, style = marks[link["holds"]]
+        prose((f"  {mark:<6}{link['condition'].replace('_', ' '):<15}", style), link["actual"])
+
+
+def _show(data: Json) -> None:
+    report.show_heading(data)
+    if data["block"]:
+        prose((f"  {'FAIL':<6}{'block':<15}", "bold red"), report.describe_block(data["block"]))
+    _show_chain(data["chain"])
+    for offering in data["offerings"]:
+        line("Offering ", (offering["name"], "bold"))
+        _show_chain(offering["chain"])
+    for account in data["accounts"]:
+        line("SCIM user ", (account["username"], "bold"))
+        if not account["found"]:
+            line(("  FAIL  not found", "bold red"))
+        if account["active"] is False:
+            line(("  FAIL  the account is inactive", "bold red"))
+        if account["entitlements"]:
+            line(("  expected  held  entitlement", "dim"))
+        elif account["found"]:
+            line(("  nothing expected, nothing held", "dim"))
+        for entry in account["entitlements"]:
+            expected = _EXPECTED[entry["expected"]] if entry["ours"] else "not ours"
+            style = (
+                "dim" if not entry["ours"] else "red" * (entry["expected"] is (not entry["held"]))
+            )
+            held = "yes" if entry["held"] else "no"
+            line((f"  {expected:<10}{held:<6}{entry['value']}", style))
+    line()
+    for warning in data["warnings"]:
+        prose(("Warning: ", "yellow"), warning)
+    if data["last_error"]:
+        prose(("Last sync failed: ", "red"), data["last_error"])
+    prose("", (data["verdict"], "bold"))
+    report.show_remedy(data["remedy"])

@@ -1,0 +1,120 @@
+"""`waldur-scim status`."""
+
+from typing import Annotated
+
+import typer
+
+from waldur_scim.aws import queues
+from waldur_scim.clock import iso_time
+from waldur_scim.settings.names import SETTINGS, SWITCH
+from waldur_scim.sync import queries
+from waldur_scim_cli.context import AsJson, Context, Exit, MaybeStack, command
+from waldur_scim_cli.following import follow
+from waldur_scim_cli.output import report
+from waldur_scim_cli.output.leftovers import some_of
+from waldur_scim_cli.output.terminal import Json, count, line, prose
+
+_RUNS_SHOWN = 5
+_FAILURES_SHOWN = 10
+
+
+def status(
+    run: Annotated[str | None, typer.Argument(metavar="RUN", help="A run's id.")] = None,
+    wait: Annotated[
+        bool, typer.Option("--follow", help="Wait until the run, or the latest run, has ended.")
+    ] = False,
+    stack: MaybeStack = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show how the sync, or one run, is doing."""
+    with command(stack, as_json) as context:
+        context.require_state()
+        if wait and not run:
+            run = next((latest["id"] for latest in queries.latest_runs(context.runtime, 1)), None)
+        if not run:
+            context.finish(overview(context), _show_overview)
+            return
+        data = (
+            follow(context, run.strip(), take_over=False)
+            if wait
+            else queries.run_status(context.runtime, run.strip())
+        )
+        code = report.exit_code(data["counts"], data["state"]) if wait else Exit.DONE
+        if code is Exit.HELD and data["decision"]:
+            code = Exit.DONE
+        context.finish(data, _show_one_run, code)
+
+
+def overview(context: Context) -> Json:
+    runtime = context.runtime
+    health, orphans = queries.health(runtime), queries.orphans(runtime)
+    return {
+        "enabled": SETTINGS[SWITCH].parse(runtime.source(False).get(SWITCH)),
+        "state_file": runtime.state_file and str(runtime.state_file),
+        "halted": health.halted,
+        "reconciled_at": health.reconciled_at and iso_time(health.reconciled_at),
+        **_queues(context),
+        "held": len(queries.held_removals(runtime)),
+        "discarded": len(queries.discarded_removals(runtime)),
+        "not_found": health.not_found,
+        "failing": health.failing,
+        "unremoved": queries.unremoved(runtime),
+        "orphans": orphans.number if orphans and (orphans.number or not orphans.unseen) else None,
+        "orphan_names": orphans.names if orphans else [],
+        "blocks": list(map(report.block_entry, queries.blocks(runtime).all)),
+        "runs": queries.latest_runs(runtime, _RUNS_SHOWN),
+    }
+
+
+def _queues(context: Context) -> Json:
+    if not context.stack_name:
+        return {"queued": 0, "dead_letters": 0}
+    names = context.stack.names
+    return {
+        "queued": sum(map(queues.depth, {names.role_queue, names.removal_queue, names.bulk_queue})),
+        "dead_letters": sum(map(queues.depth, (names.role_dead_letters, names.bulk_dead_letters))),
+    }
+
+
+def _show_overview(data: Json) -> None:
+    def row(label: str, value: str, alarming: object = False) -> None:
+        prose(f"{label:<21}", (value, "red" if alarming else ""))
+
+    def troubles(label: str, causes: dict[str, str]) -> None:
+        row(label, count(len(causes), "user"), causes)
+        for name, cause in sorted(causes.items())[:_FAILURES_SHOWN]:
+            prose(("  ! ", "red"), f"{name}: {cause}")
+
+    row("Sync", "on" if data["enabled"] else "off", not data["enabled"])
+    if data["halted"]:
+        row("Risky grants halted", data["halted"], True)
+    row("Last reconciliation", data["reconciled_at"] or "never")
+    if data["state_file"]:
+        line(f"{'State file':<21}{data['state_file']}")
+    else:
+        row("Queued", count(data["queued"], "message"))
+        row("Dead letters", count(data["dead_letters"], "message"), data["dead_letters"])
+    row("Held removals", count(data["held"], "user"), data["held"])
+    if data["discarded"]:
+        row("Discarded removals", f"{count(data['discarded'], 'user')}, who keep access", True)
+    if data["orphans"]:
+        names = some_of(data["orphan_names"], data["orphans"])
+        row("Orphans", f"{count(data['orphans'], 'SCIM user')} with SSH values ({names})", True)
+    else:
+        row("Orphans", "not known" if data["orphans"] is None else "none")
+    row("Not in SCIM", count(len(data["not_found"]), "user"))
+    left = data["unremoved"]
+    troubles("May keep access", left)
+    troubles("Failing grants", {name: e for name, e in data["failing"].items() if name not in left})
+    row("Blocked", count(len(data["blocks"]), "user"))
+    for block in data["blocks"]:
+        prose("  ", (block["username"], "bold"), f" {report.describe_block(block)}")
+    if data["runs"]:
+        line()
+    for run in data["runs"]:
+        report.show_run(run)
+
+
+def _show_one_run(run: Json) -> None:
+    report.show_run(run)
+    report.show_notes(run)

@@ -1,0 +1,171 @@
+"""What every command shares: its options, where it acts, and how it ends."""
+
+import functools
+import getpass
+import os
+import shlex
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from enum import IntEnum
+from typing import Annotated, Any
+
+import typer
+from botocore import exceptions as aws
+from pynamodb.exceptions import PynamoDBException
+
+from waldur_scim.aws.clients import client
+from waldur_scim.aws.runtime import stack_runtime
+from waldur_scim.errors import NotConfigured, SettingError, SyncError
+from waldur_scim.sync import queries
+from waldur_scim.sync.local import local_runtime
+from waldur_scim.sync.runtime import Runtime
+from waldur_scim.sync.services import Services
+from waldur_scim_cli.aws_environment import check_aws_environment, describe_aws_error
+from waldur_scim_cli.output import terminal
+from waldur_scim_cli.output.interruption import stopping_at_once
+from waldur_scim_cli.output.terminal import Json
+from waldur_scim_cli.stack import Stack
+from waldur_scim_cli.users import SeveralUsers
+
+
+def _stack_option(text: str) -> Any:
+    return typer.Option("--stack", metavar="NAME", envvar="WALDUR_SCIM_STACK", help=text)
+
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+MaybeStack = Annotated[str | None, _stack_option("Use this deployed stack and its settings.")]
+StackName = Annotated[str, _stack_option("The deployed stack.")]
+_SETUP_HINTS = {
+    aws.NoCredentialsError: "set AWS_PROFILE, or log in to AWS",
+    aws.NoRegionError: "set AWS_DEFAULT_REGION",
+    aws.ProfileNotFound: "check AWS_PROFILE",
+    NotConfigured: "`waldur-scim doctor` says how to set it",
+}
+
+
+class Exit(IntEnum):
+    DONE = 0
+    FAILED = 1
+    USAGE = 2
+    HELD = 3
+    INTERRUPTED = 130
+
+
+class Context:
+    def __init__(self, stack_name: str | None, as_json: bool) -> None:
+        self.stack_name = stack_name
+        self.watcher = terminal.Watcher()
+        self.resources = ExitStack()
+        self._as_json = as_json
+        self._if_interrupted: str | None = None
+
+    @functools.cached_property
+    def stack(self) -> Stack:
+        check_aws_environment()
+        return Stack(str(self.stack_name))
+
+    @functools.cached_property
+    def runtime(self) -> Runtime:
+        if not self.stack_name:
+            return self.resources.enter_context(
+                local_runtime(os.environ, self.watcher, remember=True)
+            )
+        # Alone, because taking a share of the stack's caps would be a write.
+        return stack_runtime(self.stack.names, self.watcher, alone=True)
+
+    def require_state(self) -> Runtime:
+        """The runtime, for a command that means nothing unless something is remembered."""
+        if self.runtime.remembers:
+            return self.runtime
+        raise SettingError(
+            "there is no state to use: give --stack NAME, or set WALDUR_API_URL and SCIM_API_URL "
+            "as for `sync`, or name a writable state file in WALDUR_SCIM_STATE"
+        )
+
+    @contextmanager
+    def reading(self) -> Iterator[Services]:
+        """Works with the master switch off."""
+        with queries.reading(self.runtime) as services:
+            yield services
+
+    @property
+    def person(self) -> str:
+        if self.stack_name:
+            return str(client("sts").get_caller_identity()["Arn"])
+        try:
+            login = getpass.getuser()
+        except (KeyError, OSError):
+            login = f"uid {os.getuid()}"
+        sudoer = os.environ.get("SUDO_USER")
+        return f"{sudoer} (as {login})" if sudoer and sudoer != login else login
+
+    def command_line(self, *arguments: str) -> str:
+        """A command that acts where this one does, fit to be pasted into a shell."""
+        stack = ("--stack", self.stack_name) if self.stack_name else ()
+        return shlex.join(("waldur-scim", *arguments, *stack))
+
+    def if_interrupted(self, message: str) -> None:
+        """From here on Ctrl-C ends the process at once, with this message and the changes seen."""
+        if self._if_interrupted is None:
+            self.resources.enter_context(stopping_at_once(self.report_interruption))
+        self._if_interrupted = message
+
+    def report_interruption(self) -> None:
+        self.watcher.stop()
+        changed = [result for result in self.watcher.seen if result.added or result.removed]
+        message = f"interrupted. {self._if_interrupted or ''}".strip()
+        if self._as_json:
+            terminal.print_json({"error": message, "changed": [r.as_json() for r in changed]})
+        elif changed:
+            terminal.line()
+            terminal.line(f"Changed so far: {terminal.count(len(changed), 'user')}")
+            for result in changed:
+                terminal.line(
+                    f"  {result.username}: {len(result.added)} added, {len(result.removed)} removed"
+                )
+        terminal.complain(message)
+
+    def finish(self, data: Json, show: Callable[[Json], None], code: Exit = Exit.DONE) -> None:
+        self.watcher.stop()
+        if self._as_json:
+            terminal.print_json(data)
+        else:
+            show(data)
+        raise typer.Exit(code)
+
+    def say(self, detail: str, **data: object) -> None:
+        self.finish({"detail": detail, **data}, lambda _: terminal.prose("", detail))
+
+
+@contextmanager
+def command(stack_name: str | None, as_json: bool) -> Iterator[Context]:
+    """Turns every expected error into one line and an exit code."""
+    terminal.start_logging()
+    context = Context(stack_name, as_json)
+    try:
+        yield context
+    except KeyboardInterrupt:
+        context.report_interruption()
+        raise typer.Exit(Exit.INTERRUPTED) from None
+    except SeveralUsers as error:
+        context.watcher.stop()
+        terminal.complain(str(error))
+        if as_json:
+            terminal.print_json({"error": str(error), "matches": error.matches})
+        else:
+            for match in error.matches:
+                terminal.line(f"  {match['user']}  {match['username']}  ({match['matched_by']})")
+        raise typer.Exit(Exit.USAGE) from None
+    except (SyncError, aws.BotoCoreError, aws.ClientError, PynamoDBException) as error:
+        context.watcher.stop()
+        message = str(error) if isinstance(error, SyncError) else describe_aws_error(error)
+        if hint := _SETUP_HINTS.get(type(error)):
+            message = f"{message.rstrip('.')}; {hint}"
+        terminal.complain(message)
+        if as_json:
+            terminal.print_json({"error": message})
+        misconfigured = hint or isinstance(error, SettingError)
+        raise typer.Exit(Exit.USAGE if misconfigured else Exit.FAILED) from None
+    finally:
+        context.watcher.stop()
+        context.resources.close()

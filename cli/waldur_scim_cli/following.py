@@ -1,0 +1,43 @@
+"""Waits for a run to end, keeping ready what Ctrl-C should say of it."""
+
+import time
+
+from waldur_scim.settings.names import SWITCH
+from waldur_scim.sync import queries
+from waldur_scim.sync.local import finish_run
+from waldur_scim_cli.context import Context
+from waldur_scim_cli.output import report
+from waldur_scim_cli.output.terminal import Json
+
+STOPPED_HERE = (
+    "This command has stopped writing. The users that it was working on may have been changed "
+    "too, and the next sync finishes them."
+)
+
+
+def how_to_stop(context: Context) -> str:
+    if not context.stack_name:
+        return "To stop it, end that process."
+    switch_off = context.command_line("config", "set", SWITCH, "false")
+    return f"It goes on without this command. To stop all writing within a minute: {switch_off}"
+
+
+def follow(context: Context, run_id: str, *, take_over: bool = True) -> Json:
+    """Without a stack, `take_over` does the run's work here should its turn come."""
+    progress = context.watcher.progress(f"Run {run_id}")
+    where = "the stack" if context.stack_name else "another process"
+    pause = 0.2
+    while (run := queries.run_status(context.runtime, run_id))["state"] in queries.UNDER_WAY:
+        if take_over and not context.stack_name:
+            context.if_interrupted(
+                f"{STOPPED_HERE} Run {run_id} may go on in {where}. {how_to_stop(context)}"
+            )
+            return finish_run(context.runtime, run_id)
+        done = report.totals(run["counts"]) if any(run["counts"].values()) else "none reported"
+        context.if_interrupted(
+            f"Run {run_id} is under way in {where}; users so far: {done}. {how_to_stop(context)}"
+        )
+        progress(run["queued"] - run["pending"], run["queued"])
+        time.sleep(pause)
+        pause = min(pause * 1.2, 5)
+    return run

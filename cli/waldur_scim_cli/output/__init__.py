@@ -1,0 +1,1 @@
+"""How results reach the operator: the terminal, tables, CSV and Ctrl-C."""

@@ -1,0 +1,129 @@
+"""Shows changes and runs to a person."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from itertools import groupby
+
+from waldur_scim.clock import iso_time
+from waldur_scim.errors import SyncError
+from waldur_scim.sync.queries import Block
+from waldur_scim.sync.results import ORPHAN_PREFIX, Outcome, Result, is_orphan
+from waldur_scim_cli.context import Exit
+from waldur_scim_cli.output.terminal import Json, count, line, prose
+
+
+def user_entry(
+    user: str,
+    username: str,
+    outcome: str,
+    add: Mapping[str, str],
+    remove: Mapping[str, str],
+    error: SyncError | None = None,
+) -> Json:
+    return {
+        "user_uuid": None if is_orphan(user) else user,
+        "username": username or (user.removeprefix(ORPHAN_PREFIX) if is_orphan(user) else ""),
+        "outcome": str(outcome),
+        "add": dict(add),
+        "remove": dict(remove),
+        "error": str(error) if error else None,
+    }
+
+
+def result_entry(result: Result) -> Json:
+    return user_entry(
+        result.user, result.username, result.outcome, result.added, result.removed, result.error
+    )
+
+
+def block_entry(block: Block) -> Json:
+    return {
+        "user_uuid": None if is_orphan(block.user) else block.user,
+        "username": block.username,
+        "reason": block.reason,
+        "blocked_by": block.by,
+        "blocked_at": iso_time(block.at),
+    }
+
+
+def describe_block(entry: Json) -> str:
+    return f"by {entry['blocked_by']} at {entry['blocked_at']}: {entry['reason']}"
+
+
+def show_heading(user: Json) -> None:
+    how = "" if user["matched_by"] in ("username", "UUID") else f"found by {user['matched_by']}"
+    details = "".join(f"  {detail}" for detail in (user["user_uuid"], how) if detail)
+    line((user["username"], "bold"), (details, "dim"))
+
+
+def show_remedy(commands: Iterable[str]) -> None:
+    for number, command in enumerate(commands):
+        if number == 0:
+            line("To put it right:")
+        line(f"  {command}")
+
+
+def counts_of(entries: Iterable[Json]) -> dict[str, int]:
+    counts = Counter(entry["outcome"] for entry in entries)
+    return {str(outcome): counts[outcome] for outcome in Outcome}
+
+
+def in_order(entries: Iterable[Json]) -> list[Json]:
+    return sorted(entries, key=lambda entry: (entry["username"], entry["user_uuid"] or ""))
+
+
+def show_diff(add: Mapping[str, str], remove: Mapping[str, str]) -> None:
+    for sign, style, values in (("-", "red", remove), ("+", "green", add)):
+        for reason, group in groupby(sorted(values, key=values.__getitem__), values.get):
+            for value in group:
+                line((f"  {sign} {value}", style))
+            prose("      ", (str(reason), "dim"))
+
+
+def show_users(entries: Iterable[Json]) -> None:
+    for entry in entries:
+        if entry["outcome"] == Outcome.UNCHANGED:
+            continue
+        held = ("  (removals held)", "yellow") if entry["outcome"] == Outcome.HELD else ""
+        line((entry["username"] or entry["user_uuid"], "bold"), held)
+        show_diff(entry["add"], entry["remove"])
+        if entry["outcome"] == Outcome.NOT_FOUND:
+            prose(("  ? ", "yellow"), "the SCIM service has no user with this name to check")
+        if entry["error"]:
+            prose(("  ! ", "red"), entry["error"])
+
+
+def totals(counts: Mapping[str, int], **words: str) -> str:
+    shown = [f"{n:,} {words.get(key, key.replace('_', ' '))}" for key, n in counts.items() if n]
+    return ", ".join(shown) or "no user needed a look"
+
+
+def show_notes(data: Json, *, removing_orphans: bool = False) -> None:
+    for warning in data["warnings"]:
+        prose(("Warning: ", "yellow"), warning)
+    if data["orphans"]:
+        names = ", ".join(data["orphan_names"][:10]) + (", ..." if data["orphans"] > 10 else "")
+        way_out = "They keep that access until `sync --all --remove-orphans`."
+        prose(
+            ("Orphans: ", "yellow"),
+            f"values in our namespace on {count(data['orphans'], 'SCIM user')} unknown to Waldur "
+            f"({names}). {'They are counted above.' if removing_orphans else way_out}",
+        )
+
+
+def show_run(run: Json) -> None:
+    style = {"completed": "green", "failed": "red", "died": "red"}.get(run["state"], "yellow")
+    line((run["id"], "bold"), f"  {run['kind']} run  ", (run["state"], style))
+    prose("  ", (run["trigger"], "dim"))
+    if run["state"] != "planning" and (any(run["counts"].values()) or not run["error"]):
+        prose("  ", totals({**run["counts"], "pending": run["pending"]}))
+    if run["decision"]:
+        prose("  ", f"held removals {run['decision']}")
+    if run["error"]:
+        prose(("  ! ", "red"), run["error"])
+
+
+def exit_code(counts: Mapping[str, int], state: str = "completed") -> Exit:
+    if counts[Outcome.FAILED] or state in ("failed", "died"):
+        return Exit.FAILED
+    return Exit.HELD if counts[Outcome.HELD] else Exit.DONE

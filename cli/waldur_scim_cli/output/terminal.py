@@ -1,0 +1,165 @@
+"""Data on stdout; logs, progress and errors on stderr. Text from outside stays text."""
+
+import functools
+import json
+import logging
+import os
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from typing import Any, TextIO
+
+import rich.progress
+from rich.cells import cell_len
+from rich.console import Console
+from rich.text import Text
+
+from waldur_scim.errors import printable
+from waldur_scim.http.parallel import Progress
+from waldur_scim.sync.results import Result
+from waldur_scim.sync.runtime import Observer
+
+Json = dict[str, Any]
+Part = str | tuple[str, str]
+
+
+def _text(parts: Sequence[Part]) -> Text:
+    styled = [(part, "") if isinstance(part, str) else part for part in parts]
+    return Text.assemble(*((printable(text), style) for text, style in styled))
+
+
+@functools.lru_cache(maxsize=1)
+def _console(stream: TextIO) -> Console:
+    return Console(file=stream, highlight=False)
+
+
+@functools.lru_cache(maxsize=64)
+def _escape_codes(console: Console, style: str) -> tuple[str, str]:
+    """What goes before and after text in this style. Rich is too slow to render each line."""
+    with console.capture() as sample:
+        console.print(Text("|", style), end="")
+    before, _, after = sample.get().partition("|")
+    return before, after
+
+
+@functools.lru_cache(maxsize=1)
+def _width(console: Console) -> int | None:
+    return console.width if console.is_terminal else None
+
+
+def width() -> int | None:
+    """The terminal's columns. None for a file or a pipe, whose lines may have any length."""
+    return _width(_console(sys.stdout))
+
+
+def line(*parts: Part) -> None:
+    """Never broken, so that a value or a command can be copied and searched for."""
+    console, pieces = _console(sys.stdout), []
+    for part in parts:
+        text, style = (part, "") if isinstance(part, str) else part
+        before, after = _escape_codes(console, style if text else "")
+        pieces += [before, printable(text), after]
+    sys.stdout.write("".join(pieces) + "\n")
+    sys.stdout.flush()
+
+
+def prose(label: Part, *parts: Part) -> None:
+    """On a terminal, wrapped under its own first word."""
+    columns = width()
+    texts = (part if isinstance(part, str) else part[0] for part in (label, *parts))
+    if columns is None or cell_len(printable("".join(texts))) <= columns:
+        line(label, *parts)
+        return
+    indent = _text([label]).cell_len
+    for text in _text(parts).wrap(_console(sys.stdout), max(20, columns - indent)):
+        text.rstrip()
+        line(label, *_parts(text))
+        label = " " * indent
+
+
+def _parts(text: Text) -> Iterator[Part]:
+    """Undoes `_text`, whose spans never overlap."""
+    position = 0
+    for start, end, style in text.spans:
+        yield text.plain[position:start]
+        yield text.plain[start:end], str(style)
+        position = end
+    yield text.plain[position:]
+
+
+def warn_aside(label: str, message: str) -> None:
+    """On stderr, where it cannot get into the data."""
+    console = Console(stderr=True, highlight=False)
+    console.print(_text([(label, "yellow"), message]), soft_wrap=not console.is_terminal)
+
+
+def complain(message: str) -> None:
+    console = Console(stderr=True, highlight=False)
+    console.print(_text([("Error: ", "bold red"), message]), soft_wrap=not console.is_terminal)
+
+
+def print_json(data: object) -> None:
+    print(json.dumps(data, indent=2), flush=True)
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+class _LogFormat(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        fields = ((key, getattr(record, key, None)) for key in ("user", "run", "trigger"))
+        context = "".join(f" {key}={value}" for key, value in fields if value)
+        text = printable(f"{record.levelname} {record.getMessage()}{context}")
+        return f"{text}\n{self.formatException(record.exc_info)}" if record.exc_info else text
+
+
+def start_logging() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_LogFormat())
+    if sys.stderr.isatty() and "LOG_LEVEL" not in os.environ:
+        # A person is watching, and the report says all that the log would, bar tracebacks.
+        handler.addFilter(lambda record: bool(record.exc_info))
+    logging.getLogger("waldur_scim").handlers = [handler]
+
+
+class Watcher(Observer):
+    """Collects the workers' results, and shows progress bars on a terminal until `stop`."""
+
+    def __init__(self) -> None:
+        self.seen: list[Result] = []
+        console = Console(stderr=True)
+        self._bars = rich.progress.Progress(
+            rich.progress.TextColumn("{task.description}"),
+            rich.progress.BarColumn(),
+            rich.progress.MofNCompleteColumn(),
+            console=console,
+            transient=True,
+            redirect_stdout=False,
+        )
+        self._visible = sys.stderr.isatty()
+        self._tasks: dict[str, rich.progress.TaskID] = {}
+        self._lock = threading.Lock()
+
+    def warn(self, message: str) -> None:
+        """Not through the log, which a terminal hides."""
+        warn_aside("Warning: ", message)
+
+    def results(self, results: Sequence[Result]) -> None:
+        self.seen += results
+
+    def progress(self, label: str) -> Progress:
+        def advance(done: int, total: int) -> None:
+            if not self._visible:
+                return
+            with self._lock:
+                if label not in self._tasks:
+                    self._bars.start()
+                    self._tasks[label] = self._bars.add_task(label)
+            self._bars.update(self._tasks[label], completed=done, total=total or None)
+
+        return advance
+
+    def stop(self) -> None:
+        if self._tasks:
+            self._bars.stop()

@@ -1,0 +1,219 @@
+"""Finds whom USER means: by username, UUID, login, e-mail address or former name."""
+
+import functools
+from collections.abc import Callable, Collection, Iterable
+from typing import NamedTuple
+
+from waldur_scim.entitlements import urn
+from waldur_scim.entitlements.identifiers import as_uuid
+from waldur_scim.errors import InputError, NotFound, ScimError, TooManyRows, WaldurError, excerpt
+from waldur_scim.sync import queries
+from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
+from waldur_scim.sync.services import Services
+
+USER_HELP = "A username in any case, UUID, login, e-mail address or former name."
+_LONGEST = 320
+
+
+class User(NamedTuple):
+    #: The UUID, or for a name that only the SCIM service knows, `scim:` and that name.
+    key: str
+    name: str
+    matched_by: str
+    #: Waldur has just said that it has this user, under this name.
+    in_waldur: bool = False
+    #: A name that may still hold the user's values, and that their record does not have.
+    former_name: str | None = None
+    #: Why Waldur could not be asked.
+    waldur_error: WaldurError | None = None
+
+    @property
+    def handle(self) -> str:
+        """A text for `--user` that means nobody else."""
+        if self.former_name not in (None, self.name):
+            return f"{ORPHAN_PREFIX}{self.former_name}"
+        return self.name if self.in_waldur and not as_uuid(self.name) else self.key
+
+
+class SeveralUsers(InputError):
+    def __init__(self, text: str, users: Collection[User]) -> None:
+        super().__init__(
+            f"'{text}' could mean {len(users)} users, so nothing was done; "
+            "give the identifier of one"
+        )
+        self.matches = [
+            {"user": user.key, "username": user.name, "matched_by": user.matched_by}
+            for user in sorted(users, key=lambda user: (user.name, user.key))
+        ]
+
+
+def find_user(services: Services, text: str) -> User:
+    """An exact UUID or Waldur username decides, at the cost of one request."""
+    return _Search(services, text).one(exact_decides=True)
+
+
+def find_only_user(services: Services, text: str) -> User:
+    """Refuses even an exact username if it is also somebody else's login or former name."""
+    return _Search(services, text).one(exact_decides=False)
+
+
+def every_match(services: Services, text: str) -> list[User]:
+    return _Search(services, text).matches(exact_decides=False)
+
+
+class _Search:
+    """A service that fails is passed over, and more of our own records are read instead."""
+
+    def __init__(self, services: Services, text: str) -> None:
+        self._services, self._runtime, self._text = services, services.runtime, text.strip()
+        self._found: dict[str, User] = {}
+        self._waldur_error: WaldurError | None = None
+        self._scim_error: ScimError | None = None
+        self._waldur_search_failed = False
+
+    def one(self, *, exact_decides: bool) -> User:
+        found, text = self.matches(exact_decides=exact_decides), excerpt(self._text, 80)
+        if len(found) > 1:
+            raise SeveralUsers(text, found)
+        if found:
+            return found[0]
+        if error := self._waldur_error or self._scim_error:
+            raise NotFound(f"no user '{text}' was found, but not all could be searched: {error}")
+        raise NotFound(f"neither Waldur nor the SCIM service has a user '{text}'")
+
+    def matches(self, *, exact_decides: bool) -> list[User]:
+        text = self._text
+        if not (0 < len(text) <= _LONGEST and text.isprintable()):
+            return []
+        # A username may look like a UUID.
+        if uuid := as_uuid(text):
+            self._by_uuid(uuid)
+        if not self._found and is_orphan(text) and text != ORPHAN_PREFIX:
+            self._add_owners(text.removeprefix(ORPHAN_PREFIX), "SCIM name")
+        if not self._found:
+            self._add_from_waldur(self._exactly_named, text, "username")
+            if not (self._found and exact_decides):
+                self._search_widely()
+        return [self._completed(user) for user in self._found.values()]
+
+    def _by_uuid(self, uuid: str) -> None:
+        def read(uuid: str) -> list[tuple[str, str]]:
+            user = self._services.waldur.user(uuid)
+            return [(uuid, user.username)] if user else []
+
+        if not self._add_from_waldur(read, uuid, "UUID") and (name := self._last_name(uuid)):
+            self._add(User(uuid, name, "UUID", former_name=name))
+        elif not self._found and queries.record_of(self._runtime, uuid):
+            self._add(User(uuid, "", "UUID"))
+
+    def _search_widely(self) -> None:
+        text, waldur = self._text, self._services.waldur
+        self._add_from_waldur(waldur.users_named, text, "username")
+        self._add_from_waldur(waldur.users_with_login, text, "login")
+        if "@" in text:
+            self._add_from_waldur(waldur.users_with_email, text, "e-mail address")
+        for user in self._once_named(text):
+            self._add_remembered(user, text, "name on record")
+        self._search_scim()
+        if not self._found or self._waldur_search_failed:
+            for record in self._records:
+                for name, values in {record.username: [], **record.written}.items():
+                    if name.casefold() == text.casefold():
+                        self._add_remembered(record.user, name, "name on record")
+                    elif self._has_login(values):
+                        self._add_remembered(record.user, name, "login on record")
+        if not self._found:
+            for change in queries.changes_since(self._runtime, 0):
+                if self._has_login([*change.added, *change.removed]):
+                    self._add_remembered(change.user, change.username, "login on record")
+
+    def _search_scim(self) -> None:
+        try:
+            named = self._services.scim.find(self._text)
+            listed = queries.listed_accounts(self._services).accounts
+        except ScimError as error:
+            self._scim_error = error
+            return
+        for account in [*filter(None, [named]), *listed]:
+            name = account.user_name or account.id
+            if name.casefold() == self._text.casefold():
+                self._add_owners(name, "SCIM name")
+            elif self._has_login(account.entitlements):
+                self._add_owners(name, "login held in SCIM")
+
+    def _add_owners(self, name: str, how: str) -> None:
+        """Whoever has the name in Waldur; else whoever had it; else the name itself."""
+        if self._add_from_waldur(self._exactly_named, name, how):
+            return
+        if self._add_from_waldur(self._services.waldur.users_named, name, how):
+            return
+        owners = {user for user in self._once_named(name) if not is_orphan(user)} or {
+            record.user
+            for record in self._records
+            if name in {record.username, *queries.known_names(record)}
+            and not is_orphan(record.user)
+        }
+        if self._waldur_error:
+            # A name that its owner gave up may be somebody else's by now.
+            owners = {u for u in owners if self._last_name(u).casefold() == name.casefold()}
+        for user in sorted(owners):
+            self._add_remembered(user, name, how)
+        if not owners:
+            self._add(User(ORPHAN_PREFIX + name, name, how, former_name=name))
+
+    def _add_remembered(self, user: str, name: str, how: str) -> None:
+        if is_orphan(user):
+            self._add_owners(user.removeprefix(ORPHAN_PREFIX), how)
+            return
+        last = self._last_name(user) or name
+        former = last if last.casefold() == name.casefold() else name
+        self._add(User(user, last, how, former_name=former))
+
+    def _add_from_waldur(
+        self, search: Callable[[str], list[tuple[str, str]]], text: str, how: str
+    ) -> bool:
+        try:
+            found = [] if self._waldur_error else search(text)
+        except WaldurError as error:
+            found, self._waldur_search_failed = [], True
+            self._waldur_error = None if isinstance(error, TooManyRows) else error
+        for uuid, name in found:
+            self._add(User(uuid, name, how, in_waldur=True))
+        return bool(found)
+
+    def _add(self, user: User) -> None:
+        self._found.setdefault(user.key, user)
+
+    def _completed(self, user: User) -> User:
+        former = user.former_name
+        if former and former in queries.known_names(queries.record_of(self._runtime, user.key)):
+            former = None
+        return user._replace(former_name=former, waldur_error=self._waldur_error)
+
+    def _exactly_named(self, name: str) -> list[tuple[str, str]]:
+        uuid = self._services.waldur.uuid_of(name)
+        return [(uuid, name)] if uuid else []
+
+    def _once_named(self, name: str) -> list[str]:
+        marked = {user for user, last in self._marked if last.casefold() == name.casefold()}
+        return sorted(marked | queries.users_once_named(self._runtime, name))
+
+    def _last_name(self, user: str) -> str:
+        record = queries.record_of(self._runtime, user)
+        if name := (record and record.username) or dict(self._marked).get(user):
+            return name
+        trail = queries.history(self._runtime, [user])
+        return trail[-1].username if trail else min(queries.known_names(record), default="")
+
+    def _has_login(self, values: Iterable[str]) -> bool:
+        return any(parts[1] == self._text for parts in map(urn.host_and_login, values) if parts)
+
+    @functools.cached_property
+    def _marked(self) -> list[tuple[str, str]]:
+        """The held and the blocked, with their names."""
+        held = [(hold.user, hold.username) for hold in queries.all_holds(self._runtime).values()]
+        return held + [(block.user, block.username) for block in queries.blocks(self._runtime).all]
+
+    @functools.cached_property
+    def _records(self) -> Collection[queries.UserRecord]:
+        return queries.all_records(self._runtime)

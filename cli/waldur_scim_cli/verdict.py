@@ -1,0 +1,157 @@
+"""Judges a user's standing, and says how to put it right."""
+
+from enum import StrEnum
+from typing import NamedTuple
+
+from waldur_scim.settings.names import SWITCH
+from waldur_scim.sync import queries
+from waldur_scim.sync.queries import UserAccount
+from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
+from waldur_scim_cli.context import Context
+from waldur_scim_cli.output.terminal import count
+from waldur_scim_cli.standing import Standing
+
+
+class State(StrEnum):
+    HAS_ACCESS = "has_access"
+    NO_ACCESS = "no_access"
+    #: Blocked, and seen to hold nothing.
+    BLOCKED = "blocked"
+    #: The SCIM service holds a value that should be gone. It outranks the states below.
+    ACCESS_REMAINS = "access_remains"
+    ACCESS_MISSING = "access_missing"
+    ACCOUNT_INACTIVE = "account_inactive"
+    NOT_IN_SCIM = "not_in_scim"
+    #: One of the services could not be read.
+    UNKNOWN = "unknown"
+
+
+class Verdict(NamedTuple):
+    state: State
+    text: str
+    #: Commands to run in order, once whatever the text asks for has been done.
+    remedy: tuple[str, ...] = ()
+
+
+def judge(context: Context, standing: Standing) -> Verdict:
+    if standing.scim_error:
+        return Verdict(State.UNKNOWN, f"The SCIM service could not be read: {standing.scim_error}")
+    if standing.waldur_error and not standing.block:
+        held = sum(map(len, standing.unwanted.values()))
+        holds = f"holds {count(held, 'value')} of ours" if standing.found else "has no account"
+        return Verdict(
+            State.UNKNOWN,
+            f"The SCIM service {holds} for {standing.name}. Whether that is right is not known, "
+            f"as Waldur could not be read: {standing.waldur_error}"
+            + (". `block` takes values away without Waldur." if held else ""),
+        )
+    missing = sum(len(each.plan().add) for each in standing.accounts)
+    if standing.unwanted:
+        return _out_of_step(context, standing, State.ACCESS_REMAINS, missing)
+    if not standing.expected:
+        return _without_access(standing)
+    own = standing.accounts[0]
+    if own.account is None:
+        text = (
+            f"Waldur gives access, but the SCIM service has no user named {own.name}. "
+            "Create it there; a later run then grants the values."
+        )
+        return Verdict(State.NOT_IN_SCIM, text, _syncs(context, standing))
+    if missing:
+        return _out_of_step(context, standing, State.ACCESS_MISSING, missing)
+    if own.account.active is False:
+        return Verdict(State.ACCOUNT_INACTIVE, f"The values are in place. {_inactive(own)}")
+    return Verdict(State.HAS_ACCESS, "The user has access, as Waldur says.")
+
+
+def _inactive(own: UserAccount) -> str:
+    return (
+        f"The SCIM account {own.name} is inactive, so a login is likely to be refused. "
+        "No sync changes that: activate it in the SCIM service."
+    )
+
+
+def _cause(standing: Standing) -> str:
+    if standing.block:
+        return standing.block.why
+    if standing.facts is None or not standing.accounts:
+        return "Waldur has no such user"
+    assessment = standing.accounts[0].goal.assessment
+    reasons = [verdict.reason for verdict in assessment.verdicts if verdict.failed]
+    return assessment.reason or "; ".join(reasons) or "the user's projects have no resources"
+
+
+def _without_access(standing: Standing) -> Verdict:
+    cause = _cause(standing)
+    if not standing.found:
+        text = (
+            f"The user should have no access ({cause}), and the SCIM service has no user named "
+            f"{standing.name}. If they can log in, it is under another name: explain their login."
+        )
+        return Verdict(State.NOT_IN_SCIM, text)
+    text = f"No access: {cause}."
+    if standing.strays_unseen:
+        text = (
+            f"No access under this name: {cause}. Not every SCIM user could be listed; "
+            "`plan --all` shows values left under other names."
+        )
+    return Verdict(State.BLOCKED if standing.block else State.NO_ACCESS, text)
+
+
+def _out_of_step(context: Context, standing: Standing, state: State, missing: int) -> Verdict:
+    stale = sum(map(len, standing.unwanted.values()))
+    summary = f"{count(missing, 'value')} missing, {stale} to remove"
+    if not standing.expected:
+        summary = (
+            f"the user still has {count(stale, 'value')} and should have none ({_cause(standing)})"
+        )
+    sentences, remedy = [f"Out of step: {summary}."], _syncs(context, standing)
+    if elsewhere := sorted(standing.unwanted.keys() - {standing.name}):
+        sentences.append(f"Look under the SCIM user {', '.join(elsewhere)}.")
+    if standing.expected and standing.accounts[0].account is None:
+        sentences.append(f"To give access, first create the SCIM user {standing.name}.")
+    sentences += [f"{fault}." for each in standing.accounts if (fault := each.fault())]
+    runtime, key = context.runtime, standing.user.key
+    if hold := next((h for h in queries.held_removals(runtime) if h.user == key), None):
+        sentences.append(
+            f"The brake holds the removal: `approve {hold.run}` makes all of that run's, "
+            "and a sync of this user makes only theirs."
+        )
+    elif stale and (is_orphan(key) or standing.strays) and not standing.block:
+        sentences.append("A name that Waldur does not know is cleared only on request.")
+    if missing:
+        own = standing.accounts[0]
+        if _could_lose_values(own) and (halted := queries.health(runtime).halted):
+            sentences.append(f"Adding is halted, because {halted}. Repair the service first.")
+            remedy = (context.command_line("resume"), *remedy)
+        if own.account and own.account.active is False:
+            sentences.append(_inactive(own))
+    if not runtime.settings(writing=False).enabled:
+        sentences.append(f"Nothing is written while {SWITCH} is off.")
+    return Verdict(state, " ".join(sentences), remedy)
+
+
+def _could_lose_values(own: UserAccount) -> bool:
+    held = set(own.account.entitlements if own.account else ())
+    return bool(held - own.plan().remove.keys() - own.goal.assessment.expected.keys())
+
+
+def _syncs(context: Context, standing: Standing) -> tuple[str, ...]:
+    user, block = standing.user, standing.block
+    commands: list[tuple[str, ...]]
+    if block and standing.waldur_error:
+        commands = [("block", user.key, "--reason", block.reason)]
+    else:
+        handles = [ORPHAN_PREFIX + name for name in standing.strays]
+        if not handles or any(each.plan().size or each.fault() for each in standing.accounts):
+            handles.insert(0, user.handle)
+        commands = [
+            ("sync", "--user", handle, *(["--remove-orphans"] if is_orphan(handle) else []))
+            for handle in handles
+        ]
+    lines = [context.command_line(*arguments) for arguments in commands]
+    if context.runtime.settings(writing=False).enabled:
+        return tuple(lines)
+    if context.stack_name:
+        return (context.command_line("config", "set", SWITCH, "true"), *lines)
+    return tuple(f"{SWITCH}=true {line}" for line in lines)

@@ -1,0 +1,1 @@
+"""Requests to a service: credentials, proxies, retries, threads, and the pages of a long scan."""

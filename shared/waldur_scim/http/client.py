@@ -1,0 +1,294 @@
+"""Requests to one service: credentials, limits, retries and logging."""
+
+import json
+import logging
+import math
+import ssl
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+from urllib.parse import quote, urlencode
+
+import httpx
+import tenacity
+
+from waldur_scim.clock import Clock
+from waldur_scim.errors import OutOfTime, ServiceError, excerpt
+from waldur_scim.http import environment
+from waldur_scim.http.credentials import Credential, Headers
+from waldur_scim.http.retrying import is_last_attempt, retry_after
+from waldur_scim.settings.names import SETTINGS
+
+log = logging.getLogger(__name__)
+
+MAX_REPLY_BYTES = 32 * 1024 * 1024
+LONGEST_WAIT = 300
+# A request given less time than this would only add an uncertain write.
+_SHORTEST_REQUEST = 1.0
+_NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout, httpx.ProxyError)
+_PROXY_FAULTS = (httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError)
+
+Params = Mapping[str, str | int | Sequence[str]]
+
+
+class Service(NamedTuple):
+    name: str
+    error: type[ServiceError]
+    url_setting: str
+    timeout_setting: str
+    media_type: str
+    ca_setting: str = ""
+    #: A reply with one of these keys holds somebody's credential, and is never quoted.
+    secret_keys: tuple[str, ...] = ()
+
+
+@dataclass
+class RequestLimits:
+    """What one piece of work may ask of a service."""
+
+    concurrency: int = 8
+    deadline: float = math.inf
+    paused_until: float = 0
+    on_pause: Callable[[float], None] = lambda until: None
+    #: How long one request may go on failing. A single try gets twice this at most, unless
+    #: the operator has raised the timeout.
+    patience: float = math.inf
+    slots: threading.Semaphore = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.slots = threading.Semaphore(self.concurrency)
+
+
+class Reply(NamedTuple):
+    status: int
+    headers: httpx.Headers
+    text: str
+
+    @property
+    def throttled(self) -> bool:
+        # Some gateways throttle with 403, and only the header tells that from a refused key.
+        return self.status == 429 or (self.status == 403 and "Retry-After" in self.headers)
+
+    def json(self) -> Any:
+        """The parsed body, or None where it is empty or not JSON."""
+        try:
+            return json.loads(self.text)
+        except (ValueError, RecursionError):
+            return None
+
+
+@dataclass(frozen=True)
+class Network:
+    """How requests leave the process."""
+
+    clock: Clock = field(default_factory=Clock)
+    transport: httpx.BaseTransport | None = None
+    #: Reads a secret setting again, past any cache.
+    reload_secret: Callable[[str], str] | None = None
+
+
+def _transport(url: str, ca_bundle: str, proxy: environment.Proxy | None) -> httpx.BaseTransport:
+    def trust(address: str) -> ssl.SSLContext | None:
+        return environment.tls_context(ca_bundle) if address.lower().startswith("https:") else None
+
+    return httpx.HTTPTransport(
+        verify=trust(url) or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
+        proxy=httpx.Proxy(proxy.url, ssl_context=trust(proxy.url)) if proxy else None,
+        limits=httpx.Limits(max_keepalive_connections=64),
+    )
+
+
+class Http:
+    def __init__(
+        self,
+        service: Service,
+        base_url: str,
+        credential: Credential,
+        ca_bundle: str,
+        network: Network,
+        timeout: float,
+    ) -> None:
+        self.limits = RequestLimits()
+        self.clock = network.clock
+        self._service = service
+        self._base_url = base_url
+        self._credential = credential
+        self._timeout = timeout
+        self._timeout_was_raised = timeout > SETTINGS[service.timeout_setting].parse(None)
+        self._proxy = None if network.transport else environment.proxy_for(base_url)
+        # Redirects stay off: one would turn a PATCH into a GET and take the key to another host.
+        self._client = httpx.Client(
+            transport=network.transport or _transport(base_url, ca_bundle, self._proxy),
+            trust_env=False,
+            headers={"Accept": service.media_type, "User-Agent": "waldur-scim-sync"},
+        )
+
+    def close(self) -> None:
+        self._client.close()
+        self._credential.close()
+
+    def request(
+        self,
+        method: str,
+        path: str,
+        params: Params | None = None,
+        *,
+        body: object = None,
+        form: Mapping[str, str] | None = None,
+        headers: Mapping[str, str] | None = None,
+        confidential: bool = False,
+        retry: bool = True,
+    ) -> Reply:
+        """A 2xx reply, or the service's error. A PATCH is resent only if it cannot have landed.
+
+        The reply to a confidential request appears in no log and no error.
+        Without `retry`, any request is resent as rarely as a PATCH.
+        """
+
+        # Not httpx's own encoding: only form decoders read its "+" as a space.
+        query = urlencode(params or {}, doseq=True, quote_via=quote)
+        url = self._base_url + path + (f"?{query}" if query else "")
+
+        headers, content = dict(headers or {}), None
+        if form:
+            headers["Content-Type"] = "application/x-www-form-urlencoded"
+            content = urlencode(form).encode()
+        elif body is not None:
+            headers["Content-Type"] = self._service.media_type
+            content = json.dumps(body, ensure_ascii=False).encode()
+
+        def quoted(reply: Reply, length: int) -> str:
+            secret = any(f'"{key}"' in reply.text for key in self._service.secret_keys)
+            return "(withheld)" if confidential or secret else self._quote(reply.text, length)
+
+        def send(proof: Headers) -> Reply:
+            reply = self._send(method, url, content, headers | proof)
+            if log.isEnabledFor(logging.DEBUG):
+                log.debug("%s %s -> %d %s", method, url, reply.status, quoted(reply, 2000))
+            return reply
+
+        def attempt() -> Reply:
+            reply = send(proof := self._credential.headers())
+            refused = reply.status in (401, 403) and not reply.throttled
+            if refused and self._credential.renew(proof, reply.status):
+                reply = send(self._credential.headers())
+            if reply.status >= 300:
+                raise self._refusal(reply, "" if confidential else quoted(reply, 200))
+            return reply
+
+        def may_resend(error: BaseException) -> bool:
+            if not isinstance(error, ServiceError) or not error.transient:
+                return False
+            unsent = error.status == 429 or isinstance(error.__cause__, _NEVER_SENT)
+            return (method != "PATCH" and retry) or unsent
+
+        give_up_at = max(self.clock.now(), self.limits.paused_until) + self.limits.patience
+        return tenacity.Retrying(
+            retry=tenacity.retry_if_exception(may_resend),
+            stop=lambda state: is_last_attempt(state, self.clock.now() >= give_up_at),
+            wait=lambda state: self.clock.backoff(state.attempt_number),
+            sleep=self.wait,
+            reraise=True,
+        )(attempt)
+
+    def wait(self, seconds: float) -> None:
+        """Sleeps, unless that would leave no time for another request."""
+        left = self.limits.deadline - self.clock.now() - _SHORTEST_REQUEST
+        if seconds > min(left, LONGEST_WAIT):
+            waiting = f"to wait {seconds:.0f} s for" if seconds >= 1 else "for another request to"
+            raise OutOfTime(f"no time is left {waiting} {self._service.name}", seconds)
+        if seconds > 0:
+            self.clock.sleep(seconds)
+
+    def _send(self, method: str, url: str, content: bytes | None, headers: Headers) -> Reply:
+        limits, timeout = self.limits, self._timeout
+        if not self._timeout_was_raised:
+            timeout = min(timeout, 2 * limits.patience)
+        with limits.slots:
+            self.wait(max(0, limits.paused_until - self.clock.now()))
+            left = limits.deadline - self.clock.now()
+            timeout = min(timeout, left)
+            try:
+                with self._client.stream(
+                    method, url, content=content, headers=headers, timeout=timeout
+                ) as response:
+                    reply = self._read(response)
+            except httpx.HTTPError as error:
+                log.debug("%s %s -> %s", method, url, type(error).__name__)
+                raise self._failure(error) from error
+            self._pause_if_asked(reply)
+        return reply
+
+    def _failure(self, error: httpx.HTTPError) -> ServiceError:
+        service, proxy = self._service, self._proxy
+        cause = f"{type(error).__name__} ({self._quote(str(error), 200)})"
+        # TLS with the service, inside the proxy's tunnel, also fails as a ConnectError.
+        if proxy and isinstance(error, _PROXY_FAULTS) and "[SSL" not in str(error):
+            return service.error(
+                f"the proxy in {proxy.variable} gave no connection to {self._base_url}: {cause}; "
+                f"check {proxy.variable} and NO_PROXY",
+                transient=True,
+                stops_run=True,
+            )
+        route = f" through the proxy in {proxy.variable}" if proxy else ""
+        untrusted, advice = "CERTIFICATE_VERIFY_FAILED" in str(error), ""
+        if untrusted:
+            suspects = filter(None, (environment.trust_variable(), service.url_setting))
+            advice = f"; check {', '.join(suspects)} and {service.ca_setting}"
+        elif isinstance(error, httpx.ReadTimeout):
+            advice = f"; a slow service needs a higher {service.timeout_setting}"
+        return service.error(
+            f"{service.name} request failed: {cause} at {self._base_url}{route}{advice}",
+            transient=not untrusted,
+            stops_run=untrusted,
+        )
+
+    def _read(self, response: httpx.Response) -> Reply:
+        # httpx times each read alone, so a reply that trickles in needs a limit of its own.
+        give_up_at = min(self.clock.now() + 2 * self._timeout, self.limits.deadline)
+        declared = response.headers.get("Content-Length", "")
+        size = int(declared) if declared.isdecimal() else 0
+        content = bytearray()
+        for chunk in response.iter_bytes():
+            content += chunk
+            if max(size, len(content)) > MAX_REPLY_BYTES:
+                raise self._service.error(
+                    f"{self._service.name} sent a reply over the limit of {MAX_REPLY_BYTES} bytes"
+                )
+            if self.clock.now() > give_up_at:
+                raise httpx.ReadTimeout("the reply came too slowly")
+        return Reply(response.status_code, response.headers, content.decode("utf-8-sig", "replace"))
+
+    def _pause_if_asked(self, reply: Reply) -> None:
+        if not reply.throttled and reply.status != 503:
+            return
+        now = self.clock.now()
+        seconds = retry_after(reply.headers.get("Retry-After", ""), now)
+        if reply.throttled:
+            seconds = seconds or self.clock.backoff(2)
+        if seconds and now + seconds > self.limits.paused_until:
+            self.limits.paused_until = now + seconds
+            self.limits.on_pause(now + seconds)
+
+    def _refusal(self, reply: Reply, detail: str) -> ServiceError:
+        service, status = self._service, reply.status
+        if status < 400:
+            detail = f"redirects are not followed; check {service.url_setting}"
+        elif status == 401:
+            detail = f"the credential was refused; check {self._credential.setting}"
+            detail += f": {self._credential.advice}" if self._credential.advice else ""
+        elif status == 407 and self._proxy:
+            detail = f"the proxy wants a name and password; check {self._proxy.variable}"
+        elif status in (502, 504) and self._proxy:
+            detail = f"through the proxy in {self._proxy.variable}. {detail}".strip()
+        return service.error(
+            f"{service.name} request failed [{status}]" + (f": {detail}" if detail else ""),
+            status=429 if reply.throttled else status,
+            body=reply.json(),
+            transient=reply.throttled or status == 408 or (status >= 500 and status != 501),
+            stops_run=status < 400 or status in (401, 407),
+        )
+
+    def _quote(self, text: str, length: int) -> str:
+        return excerpt(self._credential.hide(text), length)

@@ -1,0 +1,1 @@
+"""The settings: their names and defaults, how each is parsed, and where they come from."""

@@ -1,1 +1,0 @@
-"""Who can log in, or could. Start at `review.review_access`."""

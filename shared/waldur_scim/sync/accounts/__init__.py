@@ -1,1 +1,0 @@
-"""Which SCIM account is whose. Start at `pairing.accounts_of`."""

@@ -1,0 +1,1 @@
+"""What `explain`, `access`, `history` and `status` show, as values. Nothing here writes."""

@@ -1,0 +1,177 @@
+"""Every SSH value that the SCIM service holds: whose it is, and what Waldur says to it."""
+
+from collections.abc import Iterator
+from enum import StrEnum
+from typing import NamedTuple
+
+from waldur_scim.entitlements import urn
+from waldur_scim.entitlements.facts import Facts
+from waldur_scim.entitlements.plan import Goal
+from waldur_scim.entitlements.rules import Assessment, live_roles, why_not
+from waldur_scim.errors import SyncError
+from waldur_scim.scim.resources import Account
+from waldur_scim.sync.identity.pairing import UserAccount, accounts_of
+from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
+from waldur_scim.sync.runs.full_survey import BothSides
+from waldur_scim.sync.services import Services
+from waldur_scim.sync.state import holds
+
+
+class Standing(StrEnum):
+    JUSTIFIED = "justified"
+    UNJUSTIFIED = "unjustified"
+    #: The brake holds its removal.
+    HELD = "held"
+    BLOCKED = "blocked"
+    ORPHAN = "orphan"
+    FORMER_NAME = "former_name"
+    #: Part of a longer value, which the sync does not touch.
+    JOINED = "joined"
+    OTHER_NAMESPACE = "other_namespace"
+    #: The user could not be read, or not be paired with an account.
+    UNKNOWN = "unknown"
+    # The rest are for an earlier time.
+    #: The audit trail has its grant, and nothing says that it was gone.
+    RECORDED = "recorded"
+    #: It was there later, and the audit trail does not say since when.
+    ASSUMED = "assumed"
+    #: The audit trail and what was seen later disagree.
+    UNCERTAIN = "uncertain"
+
+
+UNJUSTIFIED = frozenset(
+    {
+        Standing.UNJUSTIFIED,
+        Standing.HELD,
+        Standing.BLOCKED,
+        Standing.ORPHAN,
+        Standing.FORMER_NAME,
+        Standing.JOINED,
+    }
+)
+
+
+class Project(NamedTuple):
+    name: str
+    #: Empty where only the audit trail names the project.
+    uuid: str
+
+
+class Holding(NamedTuple):
+    """One SSH value on one account."""
+
+    user: str
+    #: The name that the account was found under.
+    name: str
+    value: str
+    standing: Standing
+    reason: str
+    #: Each project that would justify the value on its own.
+    projects: tuple[Project, ...] = ()
+    #: SCIM's `active`; None where that is not known.
+    active: bool | None = None
+
+    @property
+    def host_and_login(self) -> tuple[str, str]:
+        host, login = urn.host_and_login(self.value) or ("", "")
+        return host.lower(), login
+
+
+class Holdings:
+    def __init__(self, services: Services, sides: BothSides, now: float) -> None:
+        self._services, self._sides, self._now = services, sides, now
+        self._rules = services.rules
+        self._holds = {hold.user: hold.removals for hold in holds.waiting(services.runtime.store)}
+        self._attributed: set[str] = set()
+        #: Why each user could not be judged, by name.
+        self.unreadable: dict[str, str] = {}
+        self.all: list[Holding] = []
+        sides.listed.read_the_rest()
+        self._attribute_accounts()
+
+    def _attribute_accounts(self) -> None:
+        """Whoever has an account now can use all of its values, so they have the first claim."""
+        sides, former = self._sides, []
+        unjudged: dict[str, tuple[str, str]] = {}
+        for user, known in sides.users():
+            facts = sides.lookups.facts(user)
+            try:
+                if isinstance(facts, SyncError):
+                    raise facts
+                accounts = accounts_of(self._services, user, facts, known, sides.lookups)
+            except SyncError as error:
+                if error.stops_run:
+                    raise
+                name = sides.scan.usernames.get(user) or min(known, default=user)
+                self.unreadable[name] = str(error)
+                unjudged |= {each.casefold(): (user, str(error)) for each in (name, *known)}
+                continue
+            for found in accounts:
+                if found.former:
+                    former.append((user, facts, found))
+                else:
+                    self._take(user, facts, found)
+        for user, facts, found in former:
+            self._take(user, facts, found)
+        for account in sides.listed.accounts():
+            if account.entitlements and account.id not in self._attributed:
+                self._take_unpaired(account, unjudged)
+
+    def _take_unpaired(self, account: Account, unjudged: dict[str, tuple[str, str]]) -> None:
+        name = account.user_name or account.id
+        orphan = ORPHAN_PREFIX + name, "the account is no Waldur user's"
+        user, reason = unjudged.get(name.casefold()) or unjudged.get(account.id.casefold(), orphan)
+        block = self._sides.lookups.blocks.of(user, [name])
+        goal = Goal(Assessment.refusing(block.why if block else reason), self._rules)
+        found = UserAccount(name, account, goal, block=block)
+        self._take(user, None, found, Standing.ORPHAN if is_orphan(user) else Standing.UNKNOWN)
+
+    def _take(
+        self,
+        user: str,
+        facts: Facts | None,
+        found: UserAccount,
+        otherwise: Standing = Standing.UNJUSTIFIED,
+    ) -> None:
+        account = found.account
+        if account is None or account.id in self._attributed:
+            return
+        self._attributed.add(account.id)
+        if found.former and facts:
+            otherwise = Standing.FORMER_NAME
+        for held in account.entitlements:
+            for value, standing, reason in self._judge(user, found, held, otherwise):
+                justified = standing is Standing.JUSTIFIED
+                projects = self._projects(facts, found, value) if facts and justified else ()
+                self.all.append(
+                    Holding(user, found.name, value, standing, reason, projects, account.active)
+                )
+
+    def _judge(
+        self, user: str, found: UserAccount, value: str, otherwise: Standing
+    ) -> Iterator[tuple[str, Standing, str]]:
+        """Nothing for a value that is not about SSH, and several for one that joins several."""
+        goal, namespace = found.goal, self._rules.namespace
+        if reason := goal.assessment.expected.get(value):
+            yield value, Standing.JUSTIFIED, reason
+        elif urn.is_tangled(value, namespace):
+            for part in urn.untangled(value, namespace):
+                yield part, Standing.JOINED, f"part of {value!r}, which no sync can remove"
+        elif not urn.host_and_login(value):
+            return
+        elif not goal.owns(value):
+            yield value, Standing.OTHER_NAMESPACE, f"{value} is not under {namespace}"
+        else:
+            standing = Standing.HELD if value in self._holds.get(user, ()) else otherwise
+            reason = why_not(value, goal.assessment, self._rules)
+            yield value, Standing.BLOCKED if found.block else standing, reason
+
+    def _projects(self, facts: Facts, found: UserAccount, value: str) -> tuple[Project, ...]:
+        offerings = {v.offering.uuid for v in found.goal.assessment.verdicts if value in v.values}
+        serving = {
+            resource.project
+            for resource in facts.resources
+            if resource.offering in offerings and resource.state in self._rules.resource_states
+        }
+        roles = (role for role in live_roles(facts, self._now) if role.project in serving)
+        return tuple(sorted({Project(role.project_name, role.project) for role in roles}))

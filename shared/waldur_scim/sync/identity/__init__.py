@@ -1,0 +1,1 @@
+"""Which account and which login is whose, and whom a typed name means."""

@@ -1,0 +1,202 @@
+"""Pairs a Waldur user with SCIM accounts: their own, and any that still hold their values."""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+from waldur_scim.entitlements.facts import Facts
+from waldur_scim.entitlements.plan import Goal, Plan
+from waldur_scim.entitlements.rules import Assessment, assess
+from waldur_scim.errors import ScimError, SyncError
+from waldur_scim.scim.identity import choose
+from waldur_scim.scim.resources import Account
+from waldur_scim.sync.identity.direct_lookups import Lookups
+from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
+from waldur_scim.sync.services import Services
+from waldur_scim.sync.state.blocks import Block
+from waldur_scim.sync.state.users import KnownName
+
+_WRONG_ACCOUNT = "the account is not this user's"
+
+
+class UserAccount(NamedTuple):
+    """One of a user's names, the SCIM account under it, and what that account should hold."""
+
+    name: str
+    #: None where the SCIM service has no such user.
+    account: Account | None
+    goal: Goal
+    #: The account is not the user's own, so all that matters is to take their values off it.
+    former: bool = False
+    #: Set if an operator has blocked the user. No brake stops the removals then.
+    block: Block | None = None
+
+    def plan(self) -> Plan:
+        return self.goal.plan(self.account.entitlements) if self.account else Plan({}, {})
+
+    def fault(self) -> ScimError | None:
+        """Why the account cannot be brought to its goal, whatever is written."""
+        for value in self.goal.tangled(self.account.entitlements if self.account else ()):
+            return ScimError(
+                f"{self.name} still holds {value!r}, which joins an SSH value of ours to other "
+                "text; separate the values in the SCIM service"
+            )
+        return None
+
+
+class _Stray(NamedTuple):
+    """An account that may hold the user's values and is not theirs."""
+
+    name: str
+    account: Account | None
+    written: Collection[str]
+    reason: str
+
+
+def accounts_of(
+    services: Services,
+    user: str,
+    facts: Facts | None,
+    names: Mapping[str, KnownName],
+    lookups: Lookups,
+) -> list[UserAccount]:
+    """The user's own account comes first, if Waldur has a name for them."""
+    return _Pairing(services, user, lookups).accounts(facts, names)
+
+
+class _Pairing:
+    def __init__(self, services: Services, user: str, lookups: Lookups) -> None:
+        self._user, self._lookups = user, lookups
+        self._rules, self._mode = services.rules, services.settings.user_lookup
+        self._now = services.runtime.clock.now()
+
+    def accounts(self, facts: Facts | None, names: Mapping[str, KnownName]) -> list[UserAccount]:
+        reason = "the user was renamed in Waldur" if facts else "the user was deleted in Waldur"
+        if is_orphan(self._user):
+            reason = "no Waldur user has this name"
+            names = {self._user.removeprefix(ORPHAN_PREFIX): KnownName(), **names}
+        found: list[UserAccount] = []
+        strays: list[_Stray] = []
+        username = facts.user.username if facts else ""
+        block = self._lookups.blocks.of(self._user, [username, *names])
+        if block:
+            reason = block.why
+        if facts and username:
+            assessment = assess(facts, self._rules, self._now)
+            own, strays = self._own(
+                username, Assessment.refusing(reason) if block else assessment, names
+            )
+            found.append(own)
+        for name in sorted(names.keys() - {username}):
+            strays += self._former(name, names[name], reason, found[0] if username else None)
+        for stray in strays:
+            found = self._with_stray(found, stray)
+        return [account._replace(block=block) for account in found] if block else found
+
+    def _own(
+        self, name: str, assessment: Assessment, names: Mapping[str, KnownName]
+    ) -> tuple[UserAccount, list[_Stray]]:
+        lookups, known, expected = self._lookups, names.get(name, KnownName()), assessment.expected
+        remembered = lookups.by_id(known.account_id) if known.account_id else None
+        account = remembered and choose(name, [remembered], self._mode, ids_are_made_up=False)
+        # Another account may have gained a better claim to the name, which matters for a grant.
+        if account is None or (expected and account.user_name != name and self._mode != "path"):
+            account = lookups.search(name, granting=bool(expected) and not names) or account
+        if account is None and (known.written or not expected):
+            account = lookups.in_list(name)
+        if account and not self._is_theirs(name, account):
+            account = None
+
+        other = remembered
+        if not known.account_id and self._mode == "auto" and not (account and account.id == name):
+            # The first release stored no ids, and could take an id for a name.
+            other = lookups.with_name_as_id(name, may_ask=bool(known.written))
+        own = UserAccount(name, account, Goal(assessment, self._rules, known.written))
+        return own, _if_wrongly_granted(other, account, {*known.written, *expected})
+
+    def _is_theirs(self, name: str, account: Account) -> bool:
+        """Judges an account that answers to the name without having it as its userName."""
+        lookups = self._lookups
+        if account.user_name in ("", name) or (self._mode == "path" and account.id == name):
+            return True
+        if lookups.holder(account.user_name) not in (None, self._user):
+            return False
+        if account.id == name:
+            return account.is_named(name) or not lookups.ids_are_made_up()
+        if set(lookups.namesakes(name)) - {self._user}:
+            raise ScimError(
+                f"several Waldur users have the name of the SCIM user {account.user_name} in "
+                "another letter case; give the account its owner's exact name"
+            )
+        return True
+
+    def _former(
+        self, name: str, known: KnownName, reason: str, own: UserAccount | None
+    ) -> list[_Stray]:
+        lookups = self._lookups
+        remembered = lookups.by_id(known.account_id) if known.account_id else None
+        account = remembered
+        if not (account and (account.is_named(name) or account.id == name)):
+            account = lookups.search(name, granting=False) or lookups.in_list(name)
+        if account and own and account.id == own.name:
+            values = {*known.written, *own.goal.written, *own.goal.assessment.expected}
+            held = [value for value in account.entitlements if value in values]
+            return [_Stray(name, account, held, _WRONG_ACCOUNT)]
+        other = remembered
+        if not known.account_id and self._mode == "auto" and not (account and account.id == name):
+            other = lookups.with_name_as_id(name, may_ask=bool(known.written))
+        strays = _if_wrongly_granted(other, account, known.written)
+        return [_Stray(name, account, known.written, reason), *strays]
+
+    def _with_stray(self, found: list[UserAccount], stray: _Stray) -> list[UserAccount]:
+        """Two names may lead to one account, which must then have one goal."""
+        account = stray.account
+        for index, other in enumerate(found):
+            if account and other.account and other.account.id == account.id:
+                goal = other.goal._replace(written={*other.goal.written, *stray.written})
+                found = [*found[:index], other._replace(goal=goal), *found[index + 1 :]]
+                account = None
+        if account is None and any(other.name == stray.name for other in found):
+            return found
+        spared = self._heirs_values(stray.name, account) if account else ()
+        if account and stray.reason == _WRONG_ACCOUNT:
+            # Its other values are its real owner's affair.
+            spared = {*spared, *set(account.entitlements).difference(stray.written)}
+        goal = Goal(Assessment.refusing(stray.reason), self._rules, stray.written, spared)
+        return [*found, UserAccount(stray.name, account, goal, former=True)]
+
+    def _heirs_values(self, name: str, account: Account) -> Collection[str]:
+        """What must stay, because the account now belongs to another Waldur user."""
+        lookups = self._lookups
+        for spelling in dict.fromkeys((account.user_name, name, account.id, name.lower())):
+            heir = lookups.holder(spelling)
+            if heir is None or heir == self._user or not self._leads_to(spelling, account):
+                continue
+            if lookups.blocks.of(heir, [spelling]):
+                return ()
+            facts = lookups.facts(heir)
+            if isinstance(facts, SyncError):
+                raise facts
+            if facts and is_orphan(self._user):
+                return account.entitlements
+            return assess(facts, self._rules, self._now).expected if facts else ()
+        return ()
+
+    def _leads_to(self, name: str, account: Account) -> bool:
+        if name == (account.id if self._mode == "path" else account.user_name):
+            return True
+        searched = self._lookups.search(name, granting=False)
+        if searched and searched.id != account.id:
+            return False
+        by_id_alone = not account.is_named(name)
+        made_up = by_id_alone and self._lookups.ids_are_made_up()
+        return choose(name, [account], self._mode, made_up) is not None
+
+
+def _if_wrongly_granted(
+    other: Account | None, rightful: Account | None, values: Collection[str]
+) -> list[_Stray]:
+    """`other` was once taken for the name's account. It matters if it holds one of the values."""
+    if other is None or (rightful and rightful.id == other.id):
+        return []
+    held = [value for value in other.entitlements if value in values]
+    return [_Stray(other.user_name or other.id, other, held, _WRONG_ACCOUNT)] if held else []

@@ -1,0 +1,182 @@
+"""Full runs: one scans at a time, over as many invocations as it takes."""
+
+import logging
+from dataclasses import replace
+
+from waldur_scim.errors import OutOfTime, SettingError
+from waldur_scim.http.journal import ScanJournal
+from waldur_scim.settings.names import Settings
+from waldur_scim.sync.runs import progress
+from waldur_scim.sync.runs.blocked import pin_blocks
+from waldur_scim.sync.runs.full_survey import survey_everybody
+from waldur_scim.sync.runs.hourly_survey import ensure_watermark, look_back_to
+from waldur_scim.sync.runs.run import run_once
+from waldur_scim.sync.runs.survey import Survey
+from waldur_scim.sync.runtime import Runtime
+from waldur_scim.sync.services import Services, services_for_run
+from waldur_scim.sync.state import full_run, runs, watermark
+from waldur_scim.sync.state.full_run import FullRuns
+from waldur_scim.sync.state.runs import Run, RunState
+
+log = logging.getLogger(__name__)
+
+# Lambda ends a chain of about 16 invocations. Past this, the next hourly run starts a new chain.
+MAX_HOPS = 10
+# A paused run or a follow-up may have to wait for the next hourly run.
+_WAITING_RUN_LIFETIME = 2 * 3600
+_QUEUEING_SECONDS = 120
+
+
+class _Paused(Exception):
+    """The scan ran out of time, and what it had read is saved."""
+
+
+def sync_everybody(runtime: Runtime, trigger: str, **options: bool) -> str:
+    """Gives the id of a run that sees every change made before now. Scans here if it can."""
+    run_id = _run_to_serve(runtime, trigger, options, fresh=True)
+    continue_scanning(runtime)
+    return run_id
+
+
+def request_full_run(runtime: Runtime, trigger: str, **options: bool) -> str:
+    """As `sync_everybody`, but it returns at once and another invocation does the scan."""
+    run_id = _run_to_serve(runtime, trigger, options, fresh=True)
+    runtime.dispatcher.scan_for(full_run.read(runtime.store).full_run or run_id, hop=0)
+    return run_id
+
+
+def join_or_start(runtime: Runtime, trigger: str, options: dict[str, bool]) -> str:
+    """For the hourly run, which needs no follow-up: the next one finds what a scan misses."""
+    run_id = _run_to_serve(runtime, trigger, options, fresh=False)
+    scan_for(runtime, run_id, hop=0)
+    return run_id
+
+
+def continue_scanning(runtime: Runtime) -> None:
+    """Takes up the current run, or its follow-up if it has ended or died."""
+    seen = full_run.read(runtime.store)
+    run_id = seen.full_run if _planning(runtime, seen.full_run) else _promote(runtime, seen)
+    if run_id:
+        scan_for(runtime, run_id, hop=0)
+
+
+def is_owed(runtime: Runtime) -> bool:
+    """Whether a full run is wanted, and none is on its way."""
+    seen = full_run.read(runtime.store)
+    on_its_way = _planning(runtime, seen.full_run) or _planning(runtime, seen.follow_up)
+    return not on_its_way and watermark.read(runtime.store).full_run_owed
+
+
+def _promote(runtime: Runtime, seen: FullRuns) -> str | None:
+    """Makes the follow-up the current run. One that has died stays dead, with its options."""
+    follow_up = _planning(runtime, seen.follow_up)
+    if follow_up and full_run.make_current(runtime.store, seen, follow_up.id):
+        return follow_up.id
+    return None
+
+
+def _planning(runtime: Runtime, run_id: str | None) -> Run | None:
+    """The run, if it is alive and has yet to queue its jobs."""
+    run = runs.read(runtime.store, run_id) if run_id else None
+    alive = run and run.state == RunState.PLANNING and progress.state_of(runtime, run, [])
+    return run if alive is RunState.PLANNING else None
+
+
+def _run_to_serve(runtime: Runtime, trigger: str, options: dict[str, bool], *, fresh: bool) -> str:
+    """The run that a request can join, or else a new one."""
+    runtime.settings(writing=True)
+    store, new = runtime.store, None
+    chosen: str | None
+    while True:
+        seen = full_run.read(store)
+        current = _planning(runtime, seen.full_run)
+        if current and not (fresh and _has_begun(runtime, seen, current)):
+            chosen = current.id
+        elif follow_up := _planning(runtime, seen.follow_up):
+            chosen = follow_up.id if current else _promote(runtime, seen)
+        else:
+            new = new or _store_new_run(runtime, trigger, options, waits=bool(current))
+            take_place = full_run.make_follow_up if current else full_run.make_current
+            chosen = new.id if take_place(store, seen, new.id) else None
+        if chosen:
+            break
+    if new and new.id != chosen:
+        runs.put(store, replace(new, state=RunState.COMPLETED, warnings=[f"Joined run {chosen}"]))
+    return chosen
+
+
+def _has_begun(runtime: Runtime, seen: FullRuns, run: Run) -> bool:
+    """Whether its scan has read anything that it will keep."""
+    return seen.planner_until > runtime.clock.now() or run.journal_parts > 0
+
+
+def _store_new_run(runtime: Runtime, trigger: str, options: dict[str, bool], *, waits: bool) -> Run:
+    run = progress.new_run(runtime, "full", trigger, **options)
+    if waits:
+        run.alive_until = run.started_at + _WAITING_RUN_LIFETIME
+    watermark.want_full_run(runtime.store, run.started_at)
+    runs.put(runtime.store, run)
+    return run
+
+
+def scan_for(runtime: Runtime, run_id: str, hop: int) -> None:
+    """Starts or continues the run. Harmless if it is done, or another invocation is at it."""
+    store, owner = runtime.store, runtime.clock.unique_id()
+    if not full_run.claim_scan(store, run_id, owner, runtime.clock.now(), runtime.ends_at):
+        return
+    following = None
+    try:
+        if (run := runs.read(store, run_id)) and run.state == RunState.PLANNING:
+            _run(runtime, run)
+    except _Paused:
+        following = run_id
+    finally:
+        seen = full_run.release_scan(store, owner)
+    if following is None and seen.full_run == run_id:
+        following = _promote(runtime, seen)
+    if following and hop < MAX_HOPS:
+        runtime.dispatcher.scan_for(following, hop + 1)
+
+
+def _run(runtime: Runtime, run: Run) -> None:
+    run = replace(run, alive_until=runtime.clock.now() + progress.SILENCE_LIMIT)
+    runtime.store.attend(run.id)
+    runs.put(runtime.store, run)
+    try:
+        settings = runtime.settings(writing=True)
+    except SettingError as error:
+        progress.fail(runtime, run, error)
+        return
+    run_once(runtime, settings, run, lambda: _survey(runtime, settings, run))
+
+
+def _survey(runtime: Runtime, settings: Settings, run: Run) -> Survey:
+    journal = runs.saved_scan(runtime.store, run)
+    since = look_back_to(ensure_watermark(runtime.store, run.started_at), run.started_at)
+    remove_orphans = run.remove_orphans or settings.remove_orphans
+    reserve = min(_QUEUEING_SECONDS, runtime.seconds_left / 4)
+    with services_for_run(runtime, settings, reserve=reserve) as services:
+        pin_blocks(services)
+        try:
+            return survey_everybody(
+                services, journal, run.started_at, since, remove_orphans=remove_orphans
+            )
+        except OutOfTime as error:
+            _save_scan(services, run, journal, error)
+            raise _Paused from None
+
+
+def _save_scan(services: Services, run: Run, journal: ScanJournal, cause: OutOfTime) -> None:
+    runtime = services.runtime
+    if not (part := journal.unsaved()):
+        raise cause
+    # A token that lost its rights would have cut pages short, and they must not be kept.
+    services.waldur.http.limits.deadline = runtime.deadline
+    services.waldur.check_rights()
+    now = runtime.clock.now()
+    runs.save_scan_part(runtime.store, run, part, now)
+    parts = run.journal_parts + 1
+    runs.put(
+        runtime.store, replace(run, journal_parts=parts, alive_until=now + _WAITING_RUN_LIFETIME)
+    )
+    log.info("The scan continues in another invocation", extra={"run": run.id})
