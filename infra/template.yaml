@@ -210,13 +210,13 @@ Resources:
         Version: "2012-10-17"
         Statement:
           - Effect: Allow
-            Action: ssm:GetParametersByPath
+            Action: [ssm:GetParameters, ssm:GetParametersByPath]
             Resource:
               - !Sub arn:${AWS::Partition}:ssm:${AWS::Region}:${AWS::AccountId}:parameter/waldur-scim/${AWS::StackName}
               - !Sub arn:${AWS::Partition}:ssm:${AWS::Region}:${AWS::AccountId}:parameter/waldur-scim/${AWS::StackName}/*
-          # ministack checks this action against "*", not the path. No real account has this id.
+          # ministack checks these actions against "*", not the path. No real account has this id.
           - Effect: Allow
-            Action: ssm:GetParametersByPath
+            Action: [ssm:GetParameters, ssm:GetParametersByPath]
             Resource: "*"
             Condition: {StringEquals: {"aws:PrincipalAccount": "000000000000"}}
           - Effect: Allow

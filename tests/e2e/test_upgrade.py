@@ -143,5 +143,5 @@ def test_redeploying_over_the_first_release_keeps_everything(emulator_log, centr
         **{name: [ssh(name)] for name in ("victim", "leaver", "joiner")},
     }
     command = f"import sys; sys.argv = ['', 'status', '--json', '--stack', {NAME!r}]; "
-    status = json.loads(old(command + "from waldur_scim_cli import main; main()"))
+    status = json.loads(old(command + "from waldur_scim_tools.cli import main; main()"))
     assert (status["held"], status["halted"], status["not_found"]) == (0, None, ["newname"])

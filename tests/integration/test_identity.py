@@ -36,7 +36,7 @@ def new_ada(centre, retired_holds=(), **options):
 
 
 def as_the_first_release_recorded(sync, user):
-    sync.store.lease(user, "old", 0, 1)
+    sync.store.lease([user], "old", 0, 1)
     record = UserRecord(user, "ada", {"ada": [ssh("ada")]})
     sync.store.release([record], "old", [], sync.clock.now() + 3600)
 

@@ -20,7 +20,7 @@ from waldur_scim.sync.state import halt, holds, load, runs, watermark
 from waldur_scim.sync.state.holds import Hold
 from waldur_scim.sync.state.runs import JobReport, Run
 from waldur_scim.sync.state.sqlite import SqliteStore
-from waldur_scim.sync.state.store import Document
+from waldur_scim.sync.state.store import Document, Link
 from waldur_scim.sync.state.users import Change, UserRecord
 
 LATER = time.time() + 3600
@@ -59,21 +59,21 @@ def change(user="u", change_id="c1", name="Alice", at=5):
 
 
 def test_a_lease_excludes_others_until_it_expires_and_then_fences_its_owner_out(store):
-    record = store.lease("u", "one", now=0, until=60)
+    record = store.lease(["u"], "one", now=0, until=60)["u"]
     assert record == UserRecord("u")
-    assert store.lease("u", "two", now=59, until=119) is None
+    assert store.lease(["u"], "two", now=59, until=119) == {}
     record.pending["alice"], record.due_at = change(), 7
     store.save([record], "one")
-    assert store.lease("u", "two", now=59, until=119) is None
+    assert store.lease(["u"], "two", now=59, until=119) == {}
 
-    assert store.lease("u", "two", now=60, until=120) == record
+    assert store.lease(["u"], "two", now=60, until=120) == {"u": record}
     with pytest.raises((SyncError, TransactWriteError)):
         store.release([UserRecord("u")], "one", [change()], LATER)
     assert store.history("u") == []
     assert store.due_times() == {"u": 7}
 
     store.release([UserRecord("u", "alice")], "two", [change()], LATER)
-    assert store.lease("u", "three", now=61, until=121) == UserRecord("u", "alice")
+    assert store.lease(["u"], "three", now=61, until=121) == {"u": UserRecord("u", "alice")}
     assert store.history("u") == [change()]
     assert store.users_once_named("ALICE") == {"u"}
     assert store.due_times() == {}
@@ -81,7 +81,7 @@ def test_a_lease_excludes_others_until_it_expires_and_then_fences_its_owner_out(
 
 def test_batches_larger_than_dynamodb_takes_at_once(store):
     users = [f"u{number}" for number in range(110)]
-    records = [store.lease(user, "one", 0, 60) for user in users]
+    records = list(store.lease(users, "one", 0, 60).values())
     store.release(records, "one", [change(user) for user in users], LATER)
     assert store.records([*users, "unknown"]).keys() == store.records().keys() == set(users)
     holds.put(store, [Hold(user, user, "r", 1, {"v": "why" * 4000}) for user in users])
@@ -93,12 +93,12 @@ def test_batches_larger_than_dynamodb_takes_at_once(store):
 
 
 def test_marking_due_keeps_the_record_and_the_lease(store):
-    store.lease("u", "one", 0, 60)
+    store.lease(["u"], "one", 0, 60)
     store.save([UserRecord("u", "alice", {"alice": ["v"]})], "one")
     store.mark_due(["u", "new"], 9)
     assert store.due_times() == {"u": 9, "new": 9}
     assert store.records(["u"])["u"].written == {"alice": ["v"]}
-    assert store.lease("u", "two", 1, 61) is None
+    assert store.lease(["u"], "two", 1, 61) == {}
 
 
 def test_of_two_changes_to_the_same_version_only_one_is_stored(store):
@@ -115,19 +115,23 @@ def test_users_whom_a_worker_read_are_found_by_time_unless_they_are_due(store):
         UserRecord("due", due_at=9, read_at=5),
     ]
     for record in records:
-        store.lease(record.user, "one", 0, 60)
+        store.lease([record.user], "one", 0, 60)
     store.release(records, "one", [], LATER)
     assert (store.read_since(5), store.due_times()) == ({"late"}, {"due": 9})
     assert store.records(["late"]) == {"late": records[1]}
 
 
-def test_only_users_without_a_record_are_leased_as_new(store):
-    store.mark_due(["known"], 9)
-    assert store.lease_new([UserRecord("known", "x")], "one", 60) == set()
-    record = UserRecord("u", "alice", account_ids={"alice": "id"}, pending={"alice": change()})
-    assert store.lease_new([record], "one", 60) == {"u"}
-    assert store.lease("u", "two", 59, 99) is None
-    assert store.records() == {"u": record, "known": UserRecord("known", due_at=9)}
+def test_one_taken_lease_does_not_keep_the_others_from_being_taken(store):
+    store.lease(["b", "d"], "one", 0, 60)
+    assert store.lease(["a", "b", "c", "d"], "two", 1, 61).keys() == {"a", "c"}
+    assert store.lease(["a", "b", "c", "d"], "one", 2, 62).keys() == {"b", "d"}
+
+
+def test_links_are_found_by_key_and_below_a_bound(store):
+    store.link([Link("k", "1"), Link("k", "2"), Link("k", "3"), Link("other", "1")])
+    store.unlink([Link("k", "2"), Link("k", "absent")])
+    assert store.linked(["k", "none"]) == {"k": {"1", "3"}, "none": set()}
+    assert store.linked(["k"], below="3") == {"k": {"1"}}
 
 
 def test_everybodys_changes_are_found_by_time(store):
@@ -164,7 +168,7 @@ def test_the_latest_runs_come_first(store):
 
 
 def test_audit_entries_past_their_retention_are_not_shown(store):
-    record = store.lease("u", "one", 0, 60)
+    record = store.lease(["u"], "one", 0, 60)["u"]
     store.release([record], "one", [change()], keep=time.time() - 1)
     assert store.history("u") == []
 
@@ -220,7 +224,8 @@ def test_what_aws_does_under_load_and_the_emulator_never_does(dynamo):
     events = connection().client.meta.events
     events.register("before-send.dynamodb", answer)
     try:
-        dynamo.release([dynamo.lease("u", "one", 0, 60)], "one", [change()], LATER)
+        dynamo.mark_due(["u"], 1)
+        dynamo.release([dynamo.lease(["u"], "one", 0, 60)["u"]], "one", [change()], LATER)
         holds.put(dynamo, [Hold("u", "alice", "r", 1, {})])
     finally:
         events.unregister("before-send.dynamodb", answer)

@@ -10,6 +10,9 @@ class RemoteBlocks:
     def read(self):
         return self._call(lambda: Blocks(self._blocks.values()))
 
+    def find(self, keys):
+        return self._call(lambda: Blocks(b for b in self._blocks.values() if b.key in keys))
+
     def put(self, block):
         self._call(lambda: self._change(self._blocks | {block.user: block}))
 

@@ -14,13 +14,13 @@ def _without_lease():
     """Everybody gets the lease, and nobody's save is refused."""
     take, save, release = SqliteStore.lease, SqliteStore.save, SqliteStore.release
 
-    def lease(store, user, owner, now, until):
-        return store.records([user]).get(user) or UserRecord(user)
+    def lease(store, users, owner, now, until):
+        return {user: UserRecord(user) for user in users} | store.records(users)
 
     def as_holder(method):
         def call(store, records, owner, *args, **kwargs):
             for record in records:
-                take(store, record.user, owner, math.inf, 0)
+                take(store, [record.user], owner, math.inf, 0)
             method(store, records, owner, *args, **kwargs)
 
         return call

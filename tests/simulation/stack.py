@@ -118,11 +118,15 @@ class Stack(Observer):
 
     def _cold_runtime(self):
         store = _RemoteStore(self.store, self._aws_call)
-        runtime = Runtime(
-            lambda fresh: self.settings, store, self, self._network, alone=self._alone
+        return Runtime(
+            lambda fresh: self.settings,
+            store,
+            lambda _: self,
+            self.blocks,
+            self,
+            self._network,
+            alone=self._alone,
         )
-        runtime.dispatcher, runtime.blocks = self, self.blocks
-        return runtime
 
     def _aws_call(self, effect):
         scheduler = self._scheduler

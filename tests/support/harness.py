@@ -52,9 +52,14 @@ class Harness:
 
     def cold_runtime(self, transport=None):
         network = Network(self.clock, transport)
-        runtime = Runtime(lambda fresh: os.environ, self.store, self.observer, network)
-        runtime.dispatcher, runtime.blocks = self, self.blocks
-        return runtime
+        return Runtime(
+            lambda fresh: os.environ,
+            self.store,
+            lambda _: self,
+            self.blocks,
+            self.observer,
+            network,
+        )
 
     def send(self, queue, bodies):
         self.queue.extend(bodies)

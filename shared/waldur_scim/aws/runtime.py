@@ -11,7 +11,11 @@ from waldur_scim.sync.runtime import Observer, Runtime
 
 def stack_runtime(names: Names, observer: Observer, *, alone: bool = False) -> Runtime:
     use_tables(names)
-    runtime = Runtime(StackSettings(names), DynamoStore(), observer, alone=alone)
-    runtime.dispatcher = StackDispatcher(names, runtime)
-    runtime.blocks = ParameterBlocks(names)
-    return runtime
+    return Runtime(
+        StackSettings(names),
+        DynamoStore(),
+        lambda runtime: StackDispatcher(names, runtime),
+        ParameterBlocks(names),
+        observer,
+        alone=alone,
+    )

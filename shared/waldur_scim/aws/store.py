@@ -13,7 +13,8 @@ from pynamodb.transactions import TransactWrite
 
 from waldur_scim.aws.models import DUE, READ, AuditItem, Item, RunItem, UserItem, connection
 from waldur_scim.errors import SyncError
-from waldur_scim.sync.state.store import Data, Document
+from waldur_scim.http.parallel import in_parallel
+from waldur_scim.sync.state.store import Data, Document, Link
 from waldur_scim.sync.state.users import Change, UserRecord
 from waldur_scim.sync.stored import FORMAT, from_stored
 
@@ -23,6 +24,8 @@ _USERS_PER_TRANSACTION = 20
 _ITEMS_PER_BATCH = 25
 _ADDED_FIELDS = ("account_ids",)
 _CONDITION_FAILED = "ConditionalCheckFailedException"
+_LEASE_IS_TAKEN = "ConditionalCheckFailed"
+_THREADS = 8
 
 
 def _data(item: Item) -> dict[str, Any]:
@@ -77,42 +80,38 @@ _despite_contention = tenacity.retry(
 
 
 class DynamoStore:
-    @_despite_contention
-    def lease(self, user: str, owner: str, now: float, until: float) -> UserRecord | None:
-        item = UserItem(user)
-        free = UserItem.lease_until.does_not_exist() | (UserItem.lease_until <= now)
-        try:
-            item.update(
-                actions=[
-                    UserItem.lease_owner.set(owner),
-                    UserItem.lease_until.set(until),
-                    UserItem.format.set(UserItem.format | FORMAT),
-                    UserItem.expires_at.remove(),
-                ],
-                # Our own lease counts as free: botocore may repeat a request that succeeded.
-                condition=free | (UserItem.lease_owner == owner),
-            )
-        except UpdateError as error:
-            if error.cause_response_code == _CONDITION_FAILED:
-                return None
-            raise
-        return _record(item)
+    def lease(
+        self, users: Collection[str], owner: str, now: float, until: float
+    ) -> dict[str, UserRecord]:
+        taken, wanted = [], list(users)
+        for start in range(0, len(wanted), _USERS_PER_TRANSACTION):
+            taken += self._lease(wanted[start : start + _USERS_PER_TRANSACTION], owner, now, until)
+        return self.records(taken)
 
-    def lease_new(self, records: Sequence[UserRecord], owner: str, until: float) -> set[str]:
-        taken: set[str] = set()
-        for start in range(0, len(records), _USERS_PER_TRANSACTION):
-            some = records[start : start + _USERS_PER_TRANSACTION]
+    @_despite_contention
+    def _lease(self, users: list[str], owner: str, now: float, until: float) -> list[str]:
+        actions: list[Action] = [
+            UserItem.lease_owner.set(owner),
+            UserItem.lease_until.set(until),
+            UserItem.format.set(UserItem.format | FORMAT),
+            UserItem.expires_at.remove(),
+        ]
+        lapsed = UserItem.lease_until.does_not_exist() | (UserItem.lease_until <= now)
+        # Our own lease counts as free: botocore may repeat a request that succeeded.
+        free = lapsed | (UserItem.lease_owner == owner)
+        while users:
             try:
                 with TransactWrite(connection=connection()) as transaction:
-                    for record in some:
-                        item = _user_item(record, lease_owner=owner, lease_until=until)
-                        transaction.save(item, condition=UserItem.user.does_not_exist())
+                    for user in users:
+                        transaction.update(UserItem(user), actions, condition=free)
+                break
             except TransactWriteError as error:
-                if not error.cancellation_reasons:
+                # The reasons are in the order of the actions.
+                codes = [reason and reason.code for reason in error.cancellation_reasons]
+                if _LEASE_IS_TAKEN not in codes:
                     raise
-            else:
-                taken.update(record.user for record in some)
-        return taken
+                users = [u for u, code in zip(users, codes, strict=True) if code != _LEASE_IS_TAKEN]
+        return users
 
     def save(self, records: Sequence[UserRecord], owner: str) -> None:
         for start in range(0, len(records), _USERS_PER_TRANSACTION):
@@ -167,6 +166,19 @@ class DynamoStore:
         ]
         for user in users:
             _despite_contention(UserItem(user).update)(actions=actions)
+
+    def link(self, links: Collection[Link]) -> None:
+        _write_in_batches([RunItem(*link) for link in links], BatchWrite.save)
+
+    def unlink(self, links: Collection[Link]) -> None:
+        _write_in_batches([RunItem(*link) for link in links], BatchWrite.delete)
+
+    def linked(self, keys: Collection[str], below: str | None = None) -> dict[str, set[str]]:
+        def members(key: str) -> set[str]:
+            bound = RunItem.id < below if below else None
+            return {item.id for item in RunItem.query(key, bound, consistent_read=True)}
+
+        return dict(zip(keys, in_parallel(members, list(keys), _THREADS), strict=True))
 
     def history(self, user: str) -> list[Change]:
         # DynamoDB deletes expired items days late.

@@ -39,6 +39,7 @@ class OfferingUser(NamedTuple):
     offering: str
     username: str
     state: str
+    uuid: str = ""
 
 
 class Facts(NamedTuple):

@@ -14,8 +14,12 @@ class Rules(NamedTuple):
     resource_states: frozenset[str] = frozenset({"OK"})
     opted_in_only: bool = False
     owns_everything: bool = False
+    #: The only offerings whose hosts count, if the operator has listed any.
+    offerings: frozenset[str] = frozenset()
 
     def hosts(self, offering: Offering) -> Hosts:
+        if self.offerings and offering.uuid not in self.offerings:
+            return Hosts((), ())
         return login_hosts(offering, self.opted_in_only)
 
 
@@ -121,6 +125,8 @@ def _judge(
         return refuse(Condition.OFFERING_USER, "the offering user has no username")
     if not urn.is_safe_login(login):
         return refuse(Condition.OFFERING_USER, f"the username {login!r} is not safe in a URN")
+    if rules.offerings and offering.uuid not in rules.offerings:
+        return refuse(Condition.HOST, "the offering is not among SCIM_OFFERINGS")
     hosts = rules.hosts(offering).usable
     if not hosts:
         lacking = "opted-in login nodes" if rules.opted_in_only else "usable SSH login host"

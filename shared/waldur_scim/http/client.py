@@ -111,6 +111,8 @@ class Http:
     ) -> None:
         self.limits = RequestLimits()
         self.clock = network.clock
+        #: How far the service's clock is ahead of ours. None until it has answered.
+        self.clock_offset: float | None = None
         self._service = service
         self._base_url = base_url
         self._credential = credential
@@ -218,6 +220,7 @@ class Http:
                 log.debug("%s %s -> %s", method, url, type(error).__name__)
                 raise self._failure(error) from error
             self._pause_if_asked(reply)
+            self.clock_offset = 0
         return reply
 
     def _failure(self, error: httpx.HTTPError) -> ServiceError:

@@ -52,7 +52,9 @@ class Settings:
     namespace: str = _setting("SCIM_URN_NAMESPACE", parsers.namespace)
 
     scope: str = _setting("SCIM_ENTITLEMENT_SCOPE", one_of("namespace", "all"), "namespace")
-    offerings: str = _setting("SCIM_OFFERINGS", one_of("all", "opted_in"), "all")
+    offerings: str | frozenset[str] = _setting("SCIM_OFFERINGS", parsers.offerings, "all")
+    shared_logins: frozenset[str] = _setting("SCIM_SHARED_LOGINS", parsers.shared_logins, "none")
+    denied_logins: frozenset[str] = _setting("SCIM_DENIED_LOGINS", parsers.denied_logins, "system")
     resource_states: frozenset[str] = _setting(
         "SCIM_RESOURCE_STATES", parsers.resource_states, "OK"
     )

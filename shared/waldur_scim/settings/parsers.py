@@ -10,6 +10,9 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from waldur_scim.entitlements.facts import RESOURCE_STATES
+from waldur_scim.entitlements.identifiers import as_uuid, folded
+from waldur_scim.entitlements.logins import EVERY_LOGIN, SYSTEM_ACCOUNTS
+from waldur_scim.entitlements.urn import is_safe_login
 from waldur_scim.errors import excerpt
 
 _QUOTES = ('""', "''", "\u201c\u201d", "\u2018\u2019")
@@ -81,9 +84,42 @@ def whole_number(least: int, most: int, unit: str = "") -> Callable[[str], int]:
     return parse
 
 
+def _words(text: str) -> list[str]:
+    return re.split(r"[\s,;]+", text.strip(",; "))
+
+
 def resource_states(text: str) -> frozenset[str]:
-    state = one_of(*RESOURCE_STATES)
-    return frozenset(state(word) for word in re.split(r"[\s,;]+", text.strip(",; ")))
+    return frozenset(map(one_of(*RESOURCE_STATES), _words(text)))
+
+
+def offerings(text: str) -> str | frozenset[str]:
+    uuids = [as_uuid(word) for word in _words(text)]
+    if all(uuids):
+        return frozenset(filter(None, uuids))
+    try:
+        return one_of("all", "opted_in")(text)
+    except ValueError:
+        raise ValueError(
+            f"must be one of all, opted_in, or a list of offering UUIDs, not {_quoted(text)}"
+        ) from None
+
+
+def _logins(text: str) -> frozenset[str]:
+    logins = frozenset(map(folded, _words(text)))
+    if not all(map(is_safe_login, logins)):
+        raise ValueError(f"must be logins with commas between them, not {_quoted(text)}")
+    return frozenset() if logins == {"none"} else logins
+
+
+def shared_logins(text: str) -> frozenset[str]:
+    logins = _logins(text)
+    return frozenset({EVERY_LOGIN}) if logins == {"all"} else logins
+
+
+def denied_logins(text: str) -> frozenset[str]:
+    """The word `system` stands for the default list, so that a site can add to it."""
+    logins = _logins(text)
+    return logins - {"system"} | SYSTEM_ACCOUNTS if "system" in logins else logins
 
 
 def namespace(text: str) -> str:

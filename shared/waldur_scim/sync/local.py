@@ -14,6 +14,7 @@ from waldur_scim.sync.runs.full_run import continue_scanning
 from waldur_scim.sync.runtime import Observer, Runtime
 from waldur_scim.sync.state import location
 from waldur_scim.sync.state.block_files import BlockFiles
+from waldur_scim.sync.state.blocks import NoBlockList
 from waldur_scim.sync.state.runs import UNDER_WAY
 from waldur_scim.sync.state.sqlite import SqliteStore
 from waldur_scim.sync.worker.consumer import handle_job
@@ -64,12 +65,16 @@ def local_runtime(
         )
         store = SqliteStore()
     with closing(store):
-        runtime = Runtime(lambda fresh: environment, store, observer, alone=True)
-        runtime.dispatcher, runtime.remembers = InlineDispatcher(runtime), store.is_file
-        runtime.state_file = path if store.is_file else None
-        if path:
-            runtime.blocks = BlockFiles(Path(f"{path}.blocked"))
-        yield runtime
+        yield Runtime(
+            lambda fresh: environment,
+            store,
+            InlineDispatcher,
+            BlockFiles(Path(f"{path}.blocked")) if path else NoBlockList(),
+            observer,
+            alone=True,
+            remembers=store.is_file,
+            state_file=path if store.is_file else None,
+        )
 
 
 def finish_run(runtime: Runtime, run_id: str) -> dict[str, Any]:

@@ -1,11 +1,13 @@
 """What the sync needs from the place where it runs, and its long-lived clients."""
 
+import functools
 import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from waldur_scim.clock import Clock
 from waldur_scim.errors import NotConfigured
 from waldur_scim.http.client import Network
 from waldur_scim.http.parallel import Progress
@@ -39,33 +41,33 @@ class Observer:
         return lambda done, total: None
 
 
+@dataclass(eq=False)
 class Runtime:
-    """Serves one invocation at a time. `alone` means that nothing else shares the load caps."""
+    """Serves one invocation, or one command, at a time."""
 
-    dispatcher: Dispatcher
+    source: SettingsSource
+    store: Store
+    #: A dispatcher calls back into its runtime, so it is made from it.
+    make_dispatcher: Callable[["Runtime"], Dispatcher]
+    blocks: BlockList = field(default_factory=NoBlockList)
+    observer: Observer = field(default_factory=Observer)
+    network: Network = field(default_factory=Network)
+    #: Nothing else shares the concurrency caps.
+    alone: bool = False
     #: False where the store ends with this process.
-    remembers = True
+    remembers: bool = True
     state_file: Path | None = None
-    blocks: BlockList = NoBlockList()
+    #: When the current invocation is killed, and so when its leases may pass to another.
+    ends_at: float = math.inf
+    _clients: tuple[Settings, WaldurClient, ScimService] | None = field(default=None, init=False)
 
-    def __init__(
-        self,
-        source: SettingsSource,
-        store: Store,
-        observer: Observer | None = None,
-        network: Network | None = None,
-        *,
-        alone: bool = False,
-    ) -> None:
-        self.source = source
-        self.store = store
-        self.observer = observer or Observer()
-        self.network = replace(network or Network(), reload_secret=self._reload_secret)
-        self.clock = self.network.clock
-        self.alone = alone
-        #: When this invocation is killed, and so when its leases may pass to another.
-        self.ends_at = math.inf
-        self._clients: tuple[Settings, WaldurClient, ScimService] | None = None
+    @functools.cached_property
+    def dispatcher(self) -> Dispatcher:
+        return self.make_dispatcher(self)
+
+    @property
+    def clock(self) -> Clock:
+        return self.network.clock
 
     @property
     def deadline(self) -> float:
@@ -91,14 +93,15 @@ class Runtime:
         if self._clients is None or self._clients[0] != settings:
             for client in self._clients[1:] if self._clients else ():
                 client.http.close()
+            network = replace(self.network, reload_secret=self._reload_secret)
             waldur = WaldurClient(
                 settings.waldur_url,
                 settings.waldur_token,
                 settings.waldur_ca,
-                self.network,
+                network,
                 settings.waldur_timeout,
             )
-            scim = ScimService(settings, self.network)
+            scim = ScimService(settings, network)
             self._clients = settings, waldur, scim
         return self._clients[1:]
 

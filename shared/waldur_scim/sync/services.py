@@ -84,6 +84,7 @@ def _services(runtime: Runtime, settings: Settings, need: _Need) -> Iterator[Ser
         settings.resource_states,
         opted_in_only=settings.offerings == "opted_in",
         owns_everything=settings.scope == "all",
+        offerings=frozenset() if isinstance(settings.offerings, str) else settings.offerings,
     )
 
     def tell_others(until: float) -> None:

@@ -61,6 +61,12 @@ class WaldurClient:
         #: A personal token may be bound to entities, which shortens lists whoever owns it.
         self.may_be_bound = token.startswith("w_")
 
+    def now(self) -> float:
+        """The time by Waldur's clock. It costs a request only if Waldur has not yet answered."""
+        if self.http.clock_offset is None:
+            self.check_rights()
+        return self.http.clock.now() + (self.http.clock_offset or 0)
+
     def caller(self) -> Caller:
         fields = {"field": ("uuid", "username", "is_staff", "is_support")}
         try:

@@ -123,6 +123,7 @@ def offering_user(row: Row, has_states: bool) -> OfferingUser:
         uuid(row, "offering_uuid"),
         nullable(row, "username", str) or "",
         intern(field(row, "state", str)) if has_states else "OK",
+        as_uuid(row.get("uuid")) or "",
     )
 
 

@@ -71,7 +71,7 @@ def remember_former_names(
         if name in known_names(records.get(user)):
             continue
         now = clock.now()
-        if record := store.lease(user, owner, now, now + _LEASE_SECONDS):
+        if record := store.lease([user], owner, now, now + _LEASE_SECONDS).get(user):
             record.written.setdefault(name, [])
             store.release([record], owner, [], keep=now + settings.retention_seconds)
         else:

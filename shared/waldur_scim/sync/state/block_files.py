@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -15,14 +15,17 @@ class BlockFiles:
         self._folder = folder
 
     def read(self) -> Blocks:
-        blocks, paths = [], []
-        with self._explaining():
-            # Not a glob, which would take an unreadable folder for an empty one.
-            with suppress(FileNotFoundError, NotADirectoryError):
-                paths = [path for path in self._folder.iterdir() if path.suffix == ".json"]
-            for path in paths:
-                with suppress(FileNotFoundError):
-                    blocks.append(Block.decode(path.read_text("utf-8", "replace"), str(path)))
+        keys = []
+        # Not a glob, which would take an unreadable folder for an empty one.
+        with self._explaining(), suppress(FileNotFoundError, NotADirectoryError):
+            keys = [path.stem for path in self._folder.iterdir() if path.suffix == ".json"]
+        return self.find(keys)
+
+    def find(self, keys: Collection[str]) -> Blocks:
+        blocks = []
+        for path in map(self._path, keys):
+            with self._explaining(), suppress(FileNotFoundError, NotADirectoryError):
+                blocks.append(Block.decode(path.read_text("utf-8", "replace"), str(path)))
         return Blocks(blocks)
 
     def put(self, block: Block) -> None:
@@ -32,14 +35,14 @@ class BlockFiles:
                 draft.write(block.encode())
                 draft.flush()
                 os.fsync(draft.fileno())
-            Path(draft.name).replace(self._path(block))
+            Path(draft.name).replace(self._path(block.key))
 
     def remove(self, block: Block) -> None:
         with self._explaining():
-            self._path(block).unlink(missing_ok=True)
+            self._path(block.key).unlink(missing_ok=True)
 
-    def _path(self, block: Block) -> Path:
-        return self._folder / f"{block.key}.json"
+    def _path(self, key: str) -> Path:
+        return self._folder / f"{key}.json"
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:

@@ -2,13 +2,21 @@
 
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Protocol, Self
 
 from waldur_scim.errors import SettingError, SyncError
-from waldur_scim.sync.results import is_orphan
+from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
 from waldur_scim.sync.stored import FORMAT, from_stored
+
+
+def key_of(user: str) -> str:
+    """Where the block of a UUID or a `scim:NAME` is kept. Safe as a file's name, and in SSM."""
+    if not is_orphan(user):
+        return user
+    name = user.removeprefix(ORPHAN_PREFIX).casefold()
+    return "name-" + hashlib.sha256(name.encode()).hexdigest()[:32]
 
 
 @dataclass(frozen=True)
@@ -26,10 +34,7 @@ class Block:
 
     @property
     def key(self) -> str:
-        """Safe in the name of a file or a parameter."""
-        if is_orphan(self.user):
-            return "name-" + hashlib.sha256(self.username.casefold().encode()).hexdigest()[:32]
-        return self.user
+        return key_of(self.user)
 
     def encode(self) -> str:
         # SSM refuses "{{" in a value, so the braces in users' text are escaped.
@@ -60,7 +65,10 @@ class Blocks:
 
 class BlockList(Protocol):
     def read(self) -> Blocks:
-        """Never from a cache."""
+        """All of them, never from a cache."""
+
+    def find(self, keys: Collection[str]) -> Blocks:
+        """Those kept under these keys, at a cost that does not grow with the others."""
 
     def put(self, block: Block) -> None: ...
 
@@ -69,6 +77,9 @@ class BlockList(Protocol):
 
 class NoBlockList:
     def read(self) -> Blocks:
+        return Blocks()
+
+    def find(self, keys: Collection[str]) -> Blocks:
         return Blocks()
 
     def put(self, block: Block) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 
 from waldur_scim.errors import StateError, SyncError
 from waldur_scim.sync.state.processes import Processes
-from waldur_scim.sync.state.store import Data, Document
+from waldur_scim.sync.state.store import Data, Document, Link
 from waldur_scim.sync.state.users import Change, UserRecord
 from waldur_scim.sync.stored import FORMAT, from_stored
 
@@ -103,33 +103,18 @@ class SqliteStore:
     def _has_ended(self, process: str) -> bool:
         return bool(self._processes and self._processes.has_ended(process))
 
-    def lease(self, user: str, owner: str, now: float, until: float) -> UserRecord | None:
+    def lease(
+        self, users: Collection[str], owner: str, now: float, until: float
+    ) -> dict[str, UserRecord]:
+        leased = {}
         with self._transaction() as db:
-            db.execute("INSERT OR IGNORE INTO users (user) VALUES (?)", [user])
-            holder, expiry, process, data, due_at = db.execute(
-                "SELECT lease_owner, lease_until, process, data, due_at FROM users WHERE user = ?",
-                [user],
-            ).fetchone()
-            if holder not in (None, owner) and expiry > now and not self._has_ended(process):
-                return None
-            db.execute(
-                "UPDATE users SET lease_owner = ?, lease_until = ?, process = ?, expires_at = NULL "
-                "WHERE user = ?",
-                [owner, until, self._process, user],
-            )
-        return _record(user, data, due_at)
-
-    def lease_new(self, records: Sequence[UserRecord], owner: str, until: float) -> set[str]:
-        query = (
-            "INSERT OR IGNORE INTO users (user, lease_owner, lease_until, process) "
-            "VALUES (?, ?, ?, ?)"
-        )
-        lease = owner, until, self._process
-        with self._transaction() as db:
-            new = [r for r in records if db.execute(query, [r.user, *lease]).rowcount]
-            for record in new:
-                _put_leased(db, record, owner)
-        return {record.user for record in new}
+            for user in users:
+                db.execute("INSERT OR IGNORE INTO users (user) VALUES (?)", [user])
+                holder, expiry, process, data, due_at = db.execute(_LEASE_OF, [user]).fetchone()
+                if holder in (None, owner) or expiry <= now or self._has_ended(process):
+                    db.execute(_TAKE_LEASE, [owner, until, self._process, user])
+                    leased[user] = _record(user, data, due_at)
+        return leased
 
     def save(self, records: Sequence[UserRecord], owner: str) -> None:
         with self._transaction() as db:
@@ -170,6 +155,19 @@ class SqliteStore:
                 "ON CONFLICT (user) DO UPDATE SET due_at = excluded.due_at, expires_at = NULL",
                 [(user, now) for user in users],
             )
+
+    def link(self, links: Collection[Link]) -> None:
+        with self._transaction() as db:
+            db.executemany(_PUT_DOCUMENT, [(*link, "{}", 0, None) for link in links])
+
+    def unlink(self, links: Collection[Link]) -> None:
+        with self._transaction() as db:
+            db.executemany("DELETE FROM documents WHERE kind = ? AND key = ?", links)
+
+    def linked(self, keys: Collection[str], below: str | None = None) -> dict[str, set[str]]:
+        query = "SELECT key FROM documents WHERE kind = ?" + (" AND key < ?" if below else "")
+        bound = [below] if below else []
+        return {key: {member for (member,) in self._rows(query, key, *bound)} for key in keys}
 
     def history(self, user: str) -> list[Change]:
         query = "SELECT data FROM audit WHERE user = ? AND expires_at > ? ORDER BY at, rowid"
@@ -241,6 +239,11 @@ class SqliteStore:
             db.execute("DELETE FROM blobs WHERE key = ?", [key])
 
 
+_LEASE_OF = "SELECT lease_owner, lease_until, process, data, due_at FROM users WHERE user = ?"
+_TAKE_LEASE = (
+    "UPDATE users SET lease_owner = ?, lease_until = ?, process = ?, expires_at = NULL "
+    "WHERE user = ?"
+)
 _PUT_DOCUMENT = "INSERT OR REPLACE INTO documents VALUES (?, ?, ?, ?, ?)"
 
 

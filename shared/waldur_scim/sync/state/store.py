@@ -14,14 +14,18 @@ class Document(NamedTuple):
     version: int
 
 
+class Link(NamedTuple):
+    key: str
+    member: str
+
+
 class Store(Protocol):
     # Users
 
-    def lease(self, user: str, owner: str, now: float, until: float) -> UserRecord | None:
-        """The user's record, or None while another owner's lease runs."""
-
-    def lease_new(self, records: Sequence[UserRecord], owner: str, until: float) -> set[str]:
-        """Stores and leases records for users who have none. It may leave out others too."""
+    def lease(
+        self, users: Collection[str], owner: str, now: float, until: float
+    ) -> dict[str, UserRecord]:
+        """The users' records. Those on which another owner's lease runs are left out."""
 
     def save(self, records: Sequence[UserRecord], owner: str) -> None:
         """Fails unless `owner` still has the leases."""
@@ -40,6 +44,15 @@ class Store(Protocol):
         """The users whose `read_at` is this time or later."""
 
     def mark_due(self, users: Collection[str], now: float) -> None: ...
+
+    # The ledger's index. A crash may leave some of one call's links changed.
+
+    def link(self, links: Collection[Link]) -> None: ...
+
+    def unlink(self, links: Collection[Link]) -> None: ...
+
+    def linked(self, keys: Collection[str], below: str | None = None) -> dict[str, set[str]]:
+        """Each key's members or, with `below`, those that sort before it."""
 
     # The audit trail
 

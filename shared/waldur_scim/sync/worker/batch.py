@@ -4,11 +4,10 @@ import logging
 from collections.abc import Iterator
 
 from waldur_scim.errors import OutOfTime
-from waldur_scim.http.parallel import in_parallel
 from waldur_scim.sync.queue.jobs import Job, JobEntry
 from waldur_scim.sync.results import Outcome, Result
 from waldur_scim.sync.services import Services
-from waldur_scim.sync.worker.planning import lease_and_plan_newcomers, plan
+from waldur_scim.sync.worker.planning import plan
 from waldur_scim.sync.worker.reading import read
 from waldur_scim.sync.worker.recording import record
 from waldur_scim.sync.worker.steps import Batch, Leased, Mode
@@ -17,15 +16,14 @@ from waldur_scim.sync.worker.writing import write
 log = logging.getLogger(__name__)
 
 _LEASE_WAIT_SECONDS = 15
-_LEASE_THREADS = 4
 
 
 def sync_batch(services: Services, job: Job, mode: Mode = Mode.USUAL) -> list[Result]:
     """One result for each user. Nobody's failure is raised."""
     batch = Batch(services, job, mode)
-    results = record(batch, write(batch, lease_and_plan_newcomers(batch)))
+    results: dict[str, Result] = {}
     # The lease comes before any read, so the last worker to write has the latest view.
-    for leased in _lease(batch, [entry for entry in job.entries if entry.user not in results]):
+    for leased in _lease(batch, job.entries):
         for readings in read(batch, leased):
             plans = plan(batch, readings)
             writes = write(batch, plans)
@@ -37,16 +35,12 @@ def _lease(batch: Batch, waiting: list[JobEntry]) -> Iterator[list[Leased]]:
     """Gives groups of users as their leases come free, for as long as that is worth a wait."""
     runtime, clock = batch.services.runtime, batch.clock
     give_up_at = min(clock.now() + _LEASE_WAIT_SECONDS, runtime.deadline)
-    threads = min(_LEASE_THREADS, batch.services.threads)
-
-    def lease(entry: JobEntry) -> Leased | None:
-        record = batch.store.lease(entry.user, batch.owner, clock.now(), runtime.ends_at)
-        return Leased(entry, record) if record else None
-
     while True:
-        attempts = in_parallel(lease, waiting, threads)
-        yield from _groups(batch, [leased for leased in attempts if leased])
-        waiting = [entry for entry, leased in zip(waiting, attempts, strict=True) if not leased]
+        users = [entry.user for entry in waiting]
+        records = batch.store.lease(users, batch.owner, clock.now(), runtime.ends_at)
+        leased = [Leased(entry, records[entry.user]) for entry in waiting if entry.user in records]
+        yield from _groups(batch, leased)
+        waiting = [entry for entry in waiting if entry.user not in records]
         if not waiting or clock.now() > give_up_at:
             return
         clock.sleep(clock.backoff(1))

@@ -7,7 +7,6 @@ from waldur_scim.sync.queue.jobs import Removals
 from waldur_scim.sync.services import brake_of
 from waldur_scim.sync.state import holds
 from waldur_scim.sync.worker import intents
-from waldur_scim.sync.worker.reading import read_newcomers
 from waldur_scim.sync.worker.steps import Batch, Planned, Reading
 
 
@@ -17,17 +16,6 @@ def plan(batch: Batch, readings: list[Reading]) -> list[Planned]:
     if changing:
         batch.store.save(changing, batch.owner)
     return plans
-
-
-def lease_and_plan_newcomers(batch: Batch) -> list[Planned]:
-    """A first import's short cut: one write makes each user's record, lease and saved plan.
-
-    Those who are not taken here, because they have a record after all, go the usual way.
-    """
-    plans = _enter_plans(batch, read_newcomers(batch))
-    records, until = [planned.reading.record for planned in plans], batch.services.runtime.ends_at
-    taken = batch.store.lease_new(records, batch.owner, until) if records else set()
-    return [planned for planned in plans if planned.reading.record.user in taken]
 
 
 def _enter_plans(batch: Batch, readings: list[Reading]) -> list[Planned]:

@@ -42,13 +42,6 @@ def read(batch: Batch, users: list[Leased]) -> Iterator[list[Reading]]:
         yield _read(batch, users, blocks)
 
 
-def read_newcomers(batch: Batch) -> list[Reading]:
-    """The users whom a scan's view would serve, should they turn out to have no record."""
-    users = [Leased(entry, UserRecord(entry.user)) for entry in batch.job.entries if entry.grant]
-    blocks = batch.services.runtime.blocks.read() if users else Blocks()
-    return list(filter(None, (_from_scan(batch, user, blocks) for user in users)))
-
-
 def _blocks_unknown(users: list[Leased], error: SyncError) -> list[Reading]:
     return [Reading(*user, failure=Failure("Reading the blocks", error)) for user in users]
 
