@@ -10,6 +10,8 @@ from waldur_scim_cli.checks.check import FAIL, OK, SKIP, WARN, Check
 from waldur_scim_cli.checks.logins import check_logins
 from waldur_scim_cli.checks.waldur_requests import check_requests
 
+_CLOCKS_MAY_DIFFER_BY = 120
+
 
 def check_waldur(services: Services) -> Iterator[Check]:
     client = services.waldur
@@ -22,6 +24,7 @@ def check_waldur(services: Services) -> Iterator[Check]:
         yield Check("Waldur", FAIL, str(error), fix)
         return
     yield Check("Waldur", OK, f"reachable at {services.settings.waldur_url}")
+    yield from _clock(client.http.clock_offset or 0)
     if not (caller.is_staff or caller.is_support):
         fix = "set WALDUR_API_TOKEN to the token of a support or staff account"
         yield Check("Waldur token", FAIL, f"{caller.username} cannot see all users", fix)
@@ -34,6 +37,13 @@ def check_waldur(services: Services) -> Iterator[Check]:
     yield from check_requests(client, services.rules, catalogue)
     yield _built_in_sync(services)
     yield from check_logins(services, catalogue)
+
+
+def _clock(offset: float) -> Iterator[Check]:
+    if abs(offset) > _CLOCKS_MAY_DIFFER_BY:
+        side = "behind" if offset > 0 else "ahead of"
+        detail = f"this host's clock is {abs(offset) / 60:,.0f} minutes {side} Waldur's"
+        yield Check("clock", WARN, detail, "set the wrong one by NTP; the sync goes by Waldur's")
 
 
 def _token_lifetime(services: Services) -> Iterator[Check]:

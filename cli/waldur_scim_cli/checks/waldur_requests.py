@@ -47,7 +47,7 @@ class _Trials:
 
     def kinds(self) -> dict[str, Callable[[], object]]:
         waldur, offerings = self._waldur, self._offerings
-        now = waldur.http.clock.now()
+        now = waldur.now()
         later = now + _TWO_DAYS
         return {
             "users": self._users,

@@ -17,6 +17,7 @@ from waldur_scim.clock import Clock
 from waldur_scim.errors import OutOfTime, ServiceError, excerpt
 from waldur_scim.http import environment
 from waldur_scim.http.credentials import Credential, Headers
+from waldur_scim.http.dates import http_date, revised_offset
 from waldur_scim.http.retrying import is_last_attempt, retry_after
 from waldur_scim.settings.names import SETTINGS
 
@@ -69,6 +70,10 @@ class Reply(NamedTuple):
     def throttled(self) -> bool:
         # Some gateways throttle with 403, and only the header tells that from a refused key.
         return self.status == 429 or (self.status == 403 and "Retry-After" in self.headers)
+
+    @property
+    def date(self) -> float | None:
+        return http_date(self.headers.get("Date", ""))
 
     def json(self) -> Any:
         """The parsed body, or None where it is empty or not JSON."""
@@ -209,8 +214,8 @@ class Http:
             timeout = min(timeout, 2 * limits.patience)
         with limits.slots:
             self.wait(max(0, limits.paused_until - self.clock.now()))
-            left = limits.deadline - self.clock.now()
-            timeout = min(timeout, left)
+            sent_at = self.clock.now()
+            timeout = min(timeout, limits.deadline - sent_at)
             try:
                 with self._client.stream(
                     method, url, content=content, headers=headers, timeout=timeout
@@ -220,8 +225,14 @@ class Http:
                 log.debug("%s %s -> %s", method, url, type(error).__name__)
                 raise self._failure(error) from error
             self._pause_if_asked(reply)
-            self.clock_offset = 0
+            self._learn_clock(reply, sent_at)
         return reply
+
+    def _learn_clock(self, reply: Reply, sent_at: float) -> None:
+        offset = self.clock_offset or 0
+        if (date := reply.date) is not None:
+            offset = revised_offset(offset, date, sent_at, self.clock.now())
+        self.clock_offset = offset
 
     def _failure(self, error: httpx.HTTPError) -> ServiceError:
         service, proxy = self._service, self._proxy
@@ -267,7 +278,7 @@ class Http:
         if not reply.throttled and reply.status != 503:
             return
         now = self.clock.now()
-        seconds = retry_after(reply.headers.get("Retry-After", ""), now)
+        seconds = retry_after(reply.headers.get("Retry-After", ""), reply.date or now)
         if reply.throttled:
             seconds = seconds or self.clock.backoff(2)
         if seconds and now + seconds > self.limits.paused_until:

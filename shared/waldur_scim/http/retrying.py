@@ -1,10 +1,9 @@
 """How often a request is tried, and how long a server may make us wait."""
 
-from email.utils import mktime_tz, parsedate_tz
-
 import tenacity
 
 from waldur_scim.errors import ServiceError
+from waldur_scim.http.dates import http_date
 
 ATTEMPTS = 5
 ATTEMPTS_WHEN_THROTTLED = 10
@@ -22,10 +21,5 @@ def retry_after(header: str, now: float) -> float:
     try:
         seconds = float(header)
     except ValueError:
-        try:
-            # A date that names no zone is in GMT, which is how this parser reads it.
-            date = parsedate_tz(header)
-            seconds = mktime_tz(date) - now if date else 0
-        except (ValueError, OverflowError):
-            return 0
+        seconds = (http_date(header) or now) - now
     return min(seconds, 3600) if seconds > 0 else 0

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from email.utils import formatdate
 from typing import Any
 
 from waldur_scim_tools.sandbox.server import Request, Response, json_response
@@ -38,6 +39,11 @@ class WaldurApp:
         self._all_roles = people.roles_with_revoked(world, release)
 
     def __call__(self, request: Request) -> Response:
+        response = self._answer(request)
+        response.headers["Date"] = formatdate(int(self.world.now()), usegmt=True)
+        return response
+
+    def _answer(self, request: Request) -> Response:
         match = _PATH.fullmatch(request.path)
         collection, item, slash = match.groups() if match else ("", None, "")
         known = _MODELS if item else (*self.listings, "hooks-web", "override-settings")
