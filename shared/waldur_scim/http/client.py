@@ -91,6 +91,8 @@ class Network:
     transport: httpx.BaseTransport | None = None
     #: Reads a secret setting again, past any cache.
     reload_secret: Callable[[str], str] | None = None
+    #: Called for each try, from any thread, with "Waldur", "SCIM" or "SCIM token".
+    count_request: Callable[[str], None] = lambda service: None
 
 
 def _transport(url: str, ca_bundle: str, proxy: environment.Proxy | None) -> httpx.BaseTransport:
@@ -118,6 +120,7 @@ class Http:
         self.clock = network.clock
         #: How far the service's clock is ahead of ours. None until it has answered.
         self.clock_offset: float | None = None
+        self._count_request = network.count_request
         self._service = service
         self._base_url = base_url
         self._credential = credential
@@ -216,6 +219,7 @@ class Http:
             self.wait(max(0, limits.paused_until - self.clock.now()))
             sent_at = self.clock.now()
             timeout = min(timeout, limits.deadline - sent_at)
+            self._count_request(self._service.name)
             try:
                 with self._client.stream(
                     method, url, content=content, headers=headers, timeout=timeout
