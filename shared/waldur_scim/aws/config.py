@@ -8,6 +8,9 @@ from waldur_scim.aws.secrets import Secrets
 from waldur_scim.errors import SyncError
 from waldur_scim.settings.names import SETTINGS
 
+# A key is read only once its certificate is set. Most stacks have neither, and save two calls.
+_KEYS = {"SCIM_CLIENT_KEY": "SCIM_CLIENT_CERT", "WALDUR_CLIENT_KEY": "WALDUR_CLIENT_CERT"}
+
 
 class StackSettings:
     def __init__(self, names: Names) -> None:
@@ -25,8 +28,9 @@ class StackSettings:
             )
         except GetParameterError as error:
             raise SyncError(f"the settings cannot be read from SSM: {error}") from None
-        secrets = [name for name, setting in SETTINGS.items() if setting.is_secret]
-        return {
-            **{name: str(value) for name, value in parameters.items()},
-            **{name: self._secrets.get(name, fresh=fresh) for name in secrets},
-        }
+        raw = {name: str(value) for name, value in parameters.items()}
+        unused = [key for key, certificate in _KEYS.items() if certificate not in raw]
+        for name, setting in SETTINGS.items():
+            if setting.is_secret:
+                raw[name] = "" if name in unused else self._secrets.get(name, fresh=fresh)
+        return raw

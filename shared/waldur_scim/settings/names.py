@@ -19,7 +19,7 @@ class Setting(NamedTuple):
 
     @property
     def is_secret(self) -> bool:
-        return self.parser in (parsers.waldur_token, parsers.scim_key)
+        return self.parser in (parsers.waldur_token, parsers.scim_key, parsers.private_key)
 
     def parse(self, raw: str | None) -> Any:
         """The value, or the empty string where it is unset and has no default."""
@@ -73,6 +73,10 @@ class Settings:
     use_etags: bool = _setting("SCIM_USE_ETAGS", parsers.switch, "false")
     scim_ca: str = _setting("SCIM_CA_BUNDLE", parsers.certificates, "")
     waldur_ca: str = _setting("WALDUR_CA_BUNDLE", parsers.certificates, "")
+    scim_client_cert: str = _setting("SCIM_CLIENT_CERT", parsers.certificates, "")
+    scim_client_key: str = _setting("SCIM_CLIENT_KEY", parsers.private_key, "")
+    waldur_client_cert: str = _setting("WALDUR_CLIENT_CERT", parsers.certificates, "")
+    waldur_client_key: str = _setting("WALDUR_CLIENT_KEY", parsers.private_key, "")
 
     scim_concurrency: int = _setting("SCIM_MAX_CONCURRENCY", whole_number(1, 64), "8")
     waldur_concurrency: int = _setting("WALDUR_MAX_CONCURRENCY", whole_number(1, 64), "4")

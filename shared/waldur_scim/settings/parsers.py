@@ -5,6 +5,7 @@ import ipaddress
 import json
 import re
 import ssl
+import textwrap
 from collections.abc import Callable, Collection
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -17,7 +18,8 @@ from waldur_scim.errors import excerpt
 
 _QUOTES = ('""', "''", "\u201c\u201d", "\u2018\u2019")
 _CERTIFICATE = re.compile("-----BEGIN CERTIFICATE-----(.*?)-----END CERTIFICATE-----", re.S)
-_LARGEST_CA_FILE = 4 * 1024 * 1024
+_PRIVATE_KEY = re.compile(r"-----BEGIN ((?:[A-Z]+ )?PRIVATE KEY)-----(.*?)-----END \1-----", re.S)
+_LARGEST_PEM_FILE = 4 * 1024 * 1024
 _MAY_HOLD_A_SECRET = re.compile(r"=|\b(?:token|bearer|basic|authorization|x-api-key)[\s:]", re.I)
 _CURL_HEADER = re.compile(r"""(?:-H|--header)\s+(["'])(.*)\1\s*\\?""")
 # Only endpoints that we know are cut off: a gateway may serve Waldur at /api/waldur.
@@ -185,13 +187,18 @@ def url_path(text: str) -> str:
     return "/" + text.strip("/")
 
 
-def secret(text: str) -> str:
-    # The Secrets Manager console stores key/value pairs unless told otherwise.
+def _unwrapped(text: str) -> str:
+    """The Secrets Manager console stores key/value pairs unless told otherwise."""
     if re.match(r"\{\s*[\"'}]", text):
         try:
             [text] = (value.strip() for value in json.loads(text).values())
         except (ValueError, AttributeError):
             raise ValueError("must be plain text, or a JSON object with one text value") from None
+    return text
+
+
+def secret(text: str) -> str:
+    text = _unwrapped(text)
     if not (text and text.isascii() and text.isprintable()):
         raise ValueError("must be one line of printable ASCII characters")
     return text
@@ -244,18 +251,32 @@ def _without_curl(text: str) -> str:
 
 def certificates(text: str) -> str:
     """The certificates in PEM text, given as such or as a file name. A private key is left out."""
+    return _checked(_pem_text(text))
+
+
+def private_key(text: str) -> str:
+    """One private key in PEM text, given as such or as a file name. Certificates are left out."""
+    keys = _PRIVATE_KEY.findall(_pem_text(_unwrapped(text)))
+    if len(keys) != 1:
+        raise ValueError("must hold one '-----BEGIN PRIVATE KEY-----' block, in PEM")
+    [(label, body)] = keys
+    if label.startswith("ENCRYPTED") or "Proc-Type:" in body:
+        raise ValueError("has a passphrase; make a copy without one with `openssl pkey`")
+    lines = "\n".join(textwrap.wrap(_joined(body), 64))
+    return f"-----BEGIN {label}-----\n{lines}\n-----END {label}-----\n"
+
+
+def _pem_text(text: str) -> str:
     if "-----BEGIN" in text:
-        return _checked(text)
+        return text
     try:
         with Path(text).expanduser().open("rb") as file:
-            content = file.read(_LARGEST_CA_FILE + 1)
+            content = file.read(_LARGEST_PEM_FILE + 1)
     except (OSError, ValueError, RuntimeError):
-        raise ValueError(
-            "is neither PEM text nor the name of a readable file; give a PEM or DER file's name"
-        ) from None
-    if len(content) > _LARGEST_CA_FILE:
-        raise ValueError(f"names a file of over {_LARGEST_CA_FILE // 1024**2} MB")
-    return _checked(pem_in(content))
+        raise ValueError("is neither PEM text nor the name of a readable file") from None
+    if len(content) > _LARGEST_PEM_FILE:
+        raise ValueError(f"names a file of over {_LARGEST_PEM_FILE // 1024**2} MB")
+    return pem_in(content)
 
 
 def pem_in(content: bytes) -> str:
@@ -273,9 +294,13 @@ def pem_in(content: bytes) -> str:
     return "".join(blocks)
 
 
+def _joined(body: str) -> str:
+    """Pasting can indent the lines, join them, or spell the breaks as \\n."""
+    return re.sub(r"\s|\\[rn]", "", body)
+
+
 def _checked(text: str) -> str:
-    # Pasting can indent the lines, join them, or spell the breaks as \n.
-    bodies = (re.sub(r"\s|\\[rn]", "", body) for body in _CERTIFICATE.findall(text))
+    bodies = map(_joined, _CERTIFICATE.findall(text))
     try:
         pem = "".join(ssl.DER_cert_to_PEM_cert(base64.b64decode(body)) for body in bodies)
         ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=pem)
