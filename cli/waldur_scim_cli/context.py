@@ -5,27 +5,23 @@ import getpass
 import os
 import shlex
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from enum import IntEnum
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-from botocore import exceptions as aws
-from pynamodb.exceptions import PynamoDBException
 
-from waldur_scim.aws.clients import client
-from waldur_scim.aws.runtime import stack_runtime
 from waldur_scim.errors import NotConfigured, SettingError, SyncError
 from waldur_scim.sync import queries
 from waldur_scim.sync.local import local_runtime
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.services import Services
-from waldur_scim_cli.aws_environment import check_aws_environment, describe_aws_error
 from waldur_scim_cli.output import terminal
 from waldur_scim_cli.output.interruption import stopping_at_once
 from waldur_scim_cli.output.terminal import Json
-from waldur_scim_cli.stack import Stack
-from waldur_scim_cli.users import SeveralUsers
+
+if TYPE_CHECKING:
+    from waldur_scim_cli.stack.deployed import Stack
 
 
 def _stack_option(text: str) -> Any:
@@ -35,12 +31,6 @@ def _stack_option(text: str) -> Any:
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 MaybeStack = Annotated[str | None, _stack_option("Use this deployed stack and its settings.")]
 StackName = Annotated[str, _stack_option("The deployed stack.")]
-_SETUP_HINTS = {
-    aws.NoCredentialsError: "set AWS_PROFILE, or log in to AWS",
-    aws.NoRegionError: "set AWS_DEFAULT_REGION",
-    aws.ProfileNotFound: "check AWS_PROFILE",
-    NotConfigured: "`waldur-scim doctor` says how to set it",
-}
 
 
 class Exit(IntEnum):
@@ -60,7 +50,10 @@ class Context:
         self._if_interrupted: str | None = None
 
     @functools.cached_property
-    def stack(self) -> Stack:
+    def stack(self) -> "Stack":
+        from waldur_scim_cli.stack.deployed import Stack
+        from waldur_scim_cli.stack.errors import check_aws_environment
+
         check_aws_environment()
         return Stack(str(self.stack_name))
 
@@ -70,8 +63,15 @@ class Context:
             return self.resources.enter_context(
                 local_runtime(os.environ, self.watcher, remember=True)
             )
-        # Alone, because taking a share of the stack's caps would be a write.
-        return stack_runtime(self.stack.names, self.watcher, alone=True)
+        return self.stack.runtime(self.watcher)
+
+    def explaining_errors(self) -> AbstractContextManager[None]:
+        """Within it, every expected failure is a SyncError."""
+        if not self.stack_name:
+            return nullcontext()
+        from waldur_scim_cli.stack.errors import explaining_aws_errors
+
+        return explaining_aws_errors()
 
     def require_state(self) -> Runtime:
         """The runtime, for a command that means nothing unless something is remembered."""
@@ -91,7 +91,7 @@ class Context:
     @property
     def person(self) -> str:
         if self.stack_name:
-            return str(client("sts").get_caller_identity()["Arn"])
+            return self.stack.caller()
         try:
             login = getpass.getuser()
         except (KeyError, OSError):
@@ -143,11 +143,12 @@ def command(stack_name: str | None, as_json: bool) -> Iterator[Context]:
     terminal.start_logging()
     context = Context(stack_name, as_json)
     try:
-        yield context
+        with context.explaining_errors():
+            yield context
     except KeyboardInterrupt:
         context.report_interruption()
         raise typer.Exit(Exit.INTERRUPTED) from None
-    except SeveralUsers as error:
+    except queries.SeveralUsers as error:
         context.watcher.stop()
         terminal.complain(str(error))
         if as_json:
@@ -156,16 +157,15 @@ def command(stack_name: str | None, as_json: bool) -> Iterator[Context]:
             for match in error.matches:
                 terminal.line(f"  {match['user']}  {match['username']}  ({match['matched_by']})")
         raise typer.Exit(Exit.USAGE) from None
-    except (SyncError, aws.BotoCoreError, aws.ClientError, PynamoDBException) as error:
+    except SyncError as error:
         context.watcher.stop()
-        message = str(error) if isinstance(error, SyncError) else describe_aws_error(error)
-        if hint := _SETUP_HINTS.get(type(error)):
-            message = f"{message.rstrip('.')}; {hint}"
+        message = str(error)
+        if isinstance(error, NotConfigured):
+            message = f"{message.rstrip('.')}; `waldur-scim doctor` says how to set it"
         terminal.complain(message)
         if as_json:
             terminal.print_json({"error": message})
-        misconfigured = hint or isinstance(error, SettingError)
-        raise typer.Exit(Exit.USAGE if misconfigured else Exit.FAILED) from None
+        raise typer.Exit(Exit.USAGE if isinstance(error, SettingError) else Exit.FAILED) from None
     finally:
         context.watcher.stop()
         context.resources.close()

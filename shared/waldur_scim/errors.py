@@ -94,3 +94,7 @@ def printable(text: str) -> str:
 def excerpt(value: object, length: int = 200) -> str:
     text = printable(" ".join(str(value)[: length * 4].split()))
     return text if len(text) <= length else text[:length] + "..."
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -5,6 +5,7 @@ import os
 import pty
 import re
 import subprocess
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -198,3 +199,18 @@ def test_every_command_has_json_help_and_a_place_in_the_manual():
         assert command.help
         assert any("--json" in parameter.opts for parameter in command.params), name
         assert all(parameter.help for parameter in command.params), name
+
+
+def test_without_a_stack_no_aws_library_is_loaded(centre, people):
+    script = """
+import sys
+from waldur_scim_cli.app import app
+for line in sys.argv[1:]:
+    assert not app(line.split(), standalone_mode=False), line
+aws = {"aws_lambda_powertools", "boto3", "botocore", "pynamodb"}
+print(sorted(aws & sys.modules.keys()))
+"""
+    lines = ["sync --all", "doctor", "status", "explain carol", "block carol --reason test"]
+    lines += ["unblock carol", "access", "history", "held", "resume", "plan --recent"]
+    output = subprocess.check_output([sys.executable, "-c", script, *lines], text=True)
+    assert output.splitlines()[-1] == "[]"

@@ -22,7 +22,12 @@ def test_the_demo_tells_its_story():
 def test_its_commands_can_be_pasted_and_it_leaves_nothing_behind(tmp_path, ending):
     environment = {"PATH": os.environ["PATH"], "HOME": str(tmp_path), "TMPDIR": str(tmp_path)}
     with subprocess.Popen(
-        [COMMAND, "demo", "--keep", "--json"], stdout=subprocess.PIPE, text=True, env=environment
+        [COMMAND, "demo", "--keep", "--json"],
+        stdout=subprocess.PIPE,
+        text=True,
+        env=environment,
+        # A shell makes its background jobs, and so their children, ignore Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as demo:
         try:
             text = ""

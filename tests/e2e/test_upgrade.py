@@ -18,7 +18,7 @@ from waldur_scim.aws.runtime import stack_runtime
 from waldur_scim.settings.names import SETTINGS
 from waldur_scim.sync.runtime import Observer
 from waldur_scim.sync.state import halt, watermark
-from waldur_scim_cli.stack import Stack
+from waldur_scim_cli.stack.deployed import Stack
 from waldur_scim_tools.sandbox import emulator
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh
 

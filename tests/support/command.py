@@ -14,7 +14,7 @@ COMMAND = str(Path(sys.executable).with_name("waldur-scim"))
 
 # Imports are most of a command's time, so each is forked from a process that has done them.
 _forks = multiprocessing.get_context("forkserver")
-_forks.set_forkserver_preload(["waldur_scim_cli.app"])
+_forks.set_forkserver_preload(["waldur_scim_cli.app", "waldur_scim_cli.stack.deployed"])
 
 
 def run(*arguments, code=0, stdin="", **environment):

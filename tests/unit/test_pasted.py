@@ -11,8 +11,8 @@ import typer
 from waldur_scim.clock import iso_time, parse_time
 from waldur_scim.errors import SettingError
 from waldur_scim.settings.names import SETTINGS
+from waldur_scim_cli.options.times import past_time
 from waldur_scim_cli.output.spreadsheet import print_csv
-from waldur_scim_cli.times import past_time
 
 PEM = re.search("-----BEGIN.*?END CERTIFICATE-----\n", certifi.contents(), re.S)[0]
 NOW = parse_time("2026-03-10T12:00:00Z")

@@ -8,7 +8,7 @@ from waldur_scim.aws.clients import client
 from waldur_scim.errors import SyncError
 from waldur_scim_cli.checks.check import FAIL, OK, SKIP, WARN, Check
 from waldur_scim_cli.output.terminal import count
-from waldur_scim_cli.stack import OlderStack, Stack
+from waldur_scim_cli.stack.deployed import OlderStack, Stack
 
 #: docs/deploying.md adds this up, and a test holds it to the template.
 NEEDED_CONCURRENCY = 24

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-from waldur_scim.aws import queues
-from waldur_scim.aws.names import Names
 from waldur_scim.sync import queries
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim_cli.checks.check import FAIL, OK, SKIP, WARN, Check
@@ -22,7 +20,7 @@ def check_state(context: Context, enabled: bool) -> Iterator[Check]:
         yield Check("state file", WARN, detail, "name a writable file in WALDUR_SCIM_STATE")
         return
     if context.stack_name:
-        yield _dead_letters(context.stack.names)
+        yield _dead_letters(context.stack.dead_letters())
     else:
         yield Check("state file", OK, str(runtime.state_file))
     health = queries.health(runtime)
@@ -35,8 +33,8 @@ def check_state(context: Context, enabled: bool) -> Iterator[Check]:
     yield _reconciler(context, health, enabled)
 
 
-def _dead_letters(names: Names) -> Check:
-    if dead := queues.depth(names.role_dead_letters) + queues.depth(names.bulk_dead_letters):
+def _dead_letters(dead: int) -> Check:
+    if dead:
         fix = "fix what `waldur-scim status` shows as failing, then run `waldur-scim redrive`"
         return Check("dead letters", FAIL, count(dead, "message"), fix)
     return Check("dead letters", OK, "none")

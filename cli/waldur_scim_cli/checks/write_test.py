@@ -5,9 +5,9 @@ from contextlib import suppress
 
 from waldur_scim.errors import NotFound
 from waldur_scim.scim.trial import try_writing
+from waldur_scim.sync.queries import find_user
 from waldur_scim.sync.services import Services
 from waldur_scim_cli.checks.check import FAIL, OK, Check
-from waldur_scim_cli.users import find_user
 
 
 def check_writing(services: Services, name: str) -> Iterator[Check]:

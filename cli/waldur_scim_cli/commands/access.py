@@ -13,8 +13,8 @@ from waldur_scim.errors import printable
 from waldur_scim.settings.parsers import trimmed
 from waldur_scim.sync import queries
 from waldur_scim.sync.queries import Holding, Review, Standing
-from waldur_scim_cli import times
 from waldur_scim_cli.context import AsJson, Exit, MaybeStack, command
+from waldur_scim_cli.options import times
 from waldur_scim_cli.output import spreadsheet, terminal
 from waldur_scim_cli.output.terminal import Json, count, line, prose
 

@@ -7,7 +7,6 @@ import typer
 
 from waldur_scim.errors import SyncError
 from waldur_scim_cli.checks.check import FAIL, OK, SKIP, WARN, Check
-from waldur_scim_cli.checks.deployment import check_deployment
 from waldur_scim_cli.checks.scim import check_scim
 from waldur_scim_cli.checks.settings import check_settings
 from waldur_scim_cli.checks.state import check_state
@@ -40,6 +39,9 @@ def doctor(stack: MaybeStack = None, write_test: WriteTest = None, as_json: AsJs
                 if stack and waldur_works:
                     found += _guarded("webhook", check_webhook(context, services))
         if stack:
+            # Imported here because it needs the AWS libraries.
+            from waldur_scim_cli.checks.deployment import check_deployment
+
             found += check_deployment(context.stack, configured=not misconfigured)
         if stack or not misconfigured:
             found += _guarded("state", check_state(context, enabled))

@@ -10,14 +10,13 @@ from waldur_scim.entitlements.identifiers import as_uuid
 from waldur_scim.entitlements.rules import Assessment, Condition, Rules, Verdict, assess
 from waldur_scim.errors import WaldurError
 from waldur_scim.sync import queries
-from waldur_scim.sync.queries import UserAccount
+from waldur_scim.sync.queries import User, UserAccount, UserStanding
 from waldur_scim.sync.services import Services
 from waldur_scim_cli.context import AsJson, Exit, MaybeStack, command
+from waldur_scim_cli.options.selection import USER_HELP
 from waldur_scim_cli.output import report
+from waldur_scim_cli.output.remedy import shell_lines
 from waldur_scim_cli.output.terminal import Json, line, prose
-from waldur_scim_cli.standing import Standing, examine
-from waldur_scim_cli.users import USER_HELP, User, find_user
-from waldur_scim_cli.verdict import judge
 
 _OFFERING_LINKS = (Condition.RESOURCE, Condition.OFFERING_USER, Condition.HOST)
 _EXPECTED = {True: "yes", False: "no", None: "unknown"}
@@ -31,12 +30,13 @@ def explain(
     """Show why a user can or cannot log in. Writes nothing."""
     with command(stack, as_json) as context, context.reading() as services:
         context.if_interrupted("Nothing was changed.")
-        user = find_user(services, name)
-        standing = examine(services, user)
+        user = queries.find_user(services, name)
+        standing = queries.examine(services, user)
         facts, now = standing.facts, services.runtime.clock.now()
         assessment = assess(facts, services.rules, now) if facts else None
         record = queries.record_of(services.runtime, user.key)
-        error, verdict = standing.scim_error or standing.waldur_error, judge(context, standing)
+        error = standing.scim_error or standing.waldur_error
+        verdict = queries.judge(services.runtime, standing)
         data: Json = {
             "user_uuid": as_uuid(user.key),
             "username": standing.name,
@@ -49,7 +49,7 @@ def explain(
             "error": error and str(error),
             "state": str(verdict.state),
             "verdict": verdict.text,
-            "remedy": verdict.remedy,
+            "remedy": shell_lines(context, verdict.remedy),
         }
         if standing.waldur_error:
             data["chain"] = [_link(Condition.USER, None, "Waldur could not be read")]
@@ -131,7 +131,7 @@ def _offering(verdict: Verdict, facts: Facts, rules: Rules) -> Json:
     return {"name": offering.name, "uuid": offering.uuid, "chain": chain, "reason": verdict.reason}
 
 
-def _accounts(standing: Standing) -> list[Json]:
+def _accounts(standing: UserStanding) -> list[Json]:
     # A blocked user is to hold nothing, whatever Waldur would say.
     known = bool(standing.block or not standing.waldur_error)
     strays = [

@@ -11,11 +11,11 @@ from waldur_scim.entitlements import urn
 from waldur_scim.entitlements.identifiers import as_uuid
 from waldur_scim.errors import NotFound, SettingError
 from waldur_scim.sync import queries
-from waldur_scim_cli import times
 from waldur_scim_cli.context import AsJson, Context, MaybeStack, command
+from waldur_scim_cli.options import times
+from waldur_scim_cli.options.selection import USER_HELP
 from waldur_scim_cli.output import report, spreadsheet, terminal
 from waldur_scim_cli.output.terminal import Json, count, line, prose
-from waldur_scim_cli.users import USER_HELP, find_user
 
 _COLUMNS = (
     *("at", "username", "change", "login", "host", "reason"),
@@ -58,7 +58,7 @@ def _users_meant(context: Context, text: str) -> set[str]:
         return users
     try:
         with context.reading() as services:
-            return {find_user(services, text).key}
+            return {queries.find_user(services, text).key}
     except (NotFound, SettingError) as error:
         terminal.warn_aside("Warning: ", str(error))
         return set()

@@ -3,8 +3,8 @@
 from waldur_scim.sync import queries
 from waldur_scim.sync.results import Outcome
 from waldur_scim.sync.services import Services
-from waldur_scim_cli import selection
 from waldur_scim_cli.context import AsJson, MaybeStack, command
+from waldur_scim_cli.options import selection
 from waldur_scim_cli.output import report
 from waldur_scim_cli.output.terminal import Json, count, line, prose
 
@@ -50,7 +50,7 @@ def _preview(
     services: Services, recent: bool, users: list[str] | None, orphans: bool
 ) -> queries.Preview:
     if users:
-        chosen = selection.chosen_users(services, users, orphans)
+        chosen = queries.chosen_users(services, users, orphans)
         former = {user.key: user.former_name for user in chosen if user.former_name}
         return queries.preview_users(services, [user.key for user in chosen], former)
     if recent:

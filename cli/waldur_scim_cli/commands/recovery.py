@@ -4,17 +4,14 @@ import sys
 from typing import Annotated
 
 import typer
-from botocore.exceptions import BotoCoreError, ClientError
 
-from waldur_scim.aws.dispatcher import StackDispatcher
 from waldur_scim.errors import SyncError, excerpt, printable
 from waldur_scim.sync import operations
-from waldur_scim.sync.queue.dispatcher import send_jobs
 from waldur_scim_cli.context import AsJson, Context, MaybeStack, StackName, command
-from waldur_scim_cli.following import STOPPED_HERE, follow, how_to_stop
 from waldur_scim_cli.output import report
 from waldur_scim_cli.output.leftovers import warn_of_leftovers
 from waldur_scim_cli.output.terminal import Json, count, line, prose
+from waldur_scim_cli.running.following import STOPPED_HERE, follow, how_to_stop
 
 RunId = Annotated[str, typer.Argument(metavar="RUN", help="The run that `held` names.")]
 
@@ -50,8 +47,9 @@ def _update_held_alarm(context: Context) -> None:
     if not context.stack_name:
         return
     try:
-        context.stack.ask_reconciler("report_held")
-    except (SyncError, BotoCoreError, ClientError) as error:
+        with context.explaining_errors():
+            context.stack.ask_reconciler("report_held")
+    except SyncError as error:
         warning = f"The held-removals alarm stays as it is until the next run: {error}"
         print(printable(warning), file=sys.stderr)
 
@@ -65,8 +63,7 @@ def redrive(
 ) -> None:
     """Queue dead letters again, and show the malformed ones."""
     with command(stack, as_json) as context:
-        dispatcher = StackDispatcher(context.stack.names, context.runtime)
-        taken, refused = dispatcher.redrive(lambda job: send_jobs(dispatcher, [job]), drop=drop)
+        taken, refused = context.stack.redrive(context.runtime, drop=drop)
         malformed = [{"body": body, "cause": cause} for body, cause in refused]
 
         def show(data: Json) -> None:

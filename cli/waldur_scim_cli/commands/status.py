@@ -4,15 +4,14 @@ from typing import Annotated
 
 import typer
 
-from waldur_scim.aws import queues
 from waldur_scim.clock import iso_time
 from waldur_scim.settings.names import SETTINGS, SWITCH
 from waldur_scim.sync import queries
 from waldur_scim_cli.context import AsJson, Context, Exit, MaybeStack, command
-from waldur_scim_cli.following import follow
 from waldur_scim_cli.output import report
 from waldur_scim_cli.output.leftovers import some_of
 from waldur_scim_cli.output.terminal import Json, count, line, prose
+from waldur_scim_cli.running.following import follow
 
 _RUNS_SHOWN = 5
 _FAILURES_SHOWN = 10
@@ -69,11 +68,7 @@ def overview(context: Context) -> Json:
 def _queues(context: Context) -> Json:
     if not context.stack_name:
         return {"queued": 0, "dead_letters": 0}
-    names = context.stack.names
-    return {
-        "queued": sum(map(queues.depth, {names.role_queue, names.removal_queue, names.bulk_queue})),
-        "dead_letters": sum(map(queues.depth, (names.role_dead_letters, names.bulk_dead_letters))),
-    }
+    return {"queued": context.stack.queued(), "dead_letters": context.stack.dead_letters()}
 
 
 def _show_overview(data: Json) -> None:

@@ -7,13 +7,14 @@ import typer
 from waldur_scim.errors import InputError
 from waldur_scim.sync import operations, queries
 from waldur_scim.sync.results import Outcome
-from waldur_scim_cli import one_user, selection
 from waldur_scim_cli.context import AsJson, Context, Exit, MaybeStack, command
-from waldur_scim_cli.following import STOPPED_HERE, follow, how_to_stop
-from waldur_scim_cli.one_user import TRIGGER
+from waldur_scim_cli.options import selection
 from waldur_scim_cli.output import report
 from waldur_scim_cli.output.leftovers import warn_of_leftovers
 from waldur_scim_cli.output.terminal import Json, count, line, prose
+from waldur_scim_cli.running import one_user
+from waldur_scim_cli.running.following import STOPPED_HERE, follow, how_to_stop
+from waldur_scim_cli.running.one_user import TRIGGER
 
 
 def sync(
@@ -48,7 +49,7 @@ def sync(
 
 def _sync_users(context: Context, names: list[str], remove_orphans: bool) -> Json:
     with context.reading() as services:
-        users = selection.chosen_users(services, names, remove_orphans)
+        users = queries.chosen_users(services, names, remove_orphans)
     in_stack = "The stack finishes the user that it was given, and starts no other."
     context.if_interrupted(in_stack if context.stack_name else STOPPED_HERE)
     entries = list(map(report.result_entry, one_user.sync_users(context, users)))

@@ -14,6 +14,7 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
+from waldur_scim.errors import count as count
 from waldur_scim.errors import printable
 from waldur_scim.http.parallel import Progress
 from waldur_scim.sync.results import Result
@@ -100,10 +101,6 @@ def complain(message: str) -> None:
 
 def print_json(data: object) -> None:
     print(json.dumps(data, indent=2), flush=True)
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 class _LogFormat(logging.Formatter):

@@ -4,17 +4,19 @@ from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
-from waldur_scim.entitlements.facts import Facts
-from waldur_scim.scim.listing import Listing, list_accounts
+from waldur_scim.sync.answers.blocks import (
+    block_warnings,
+    doubt_about_block,
+    whom_to_block,
+    whom_to_unblock,
+)
 from waldur_scim.sync.answers.holdings import UNJUSTIFIED, Holding, Standing
 from waldur_scim.sync.answers.leftovers import orphans, unremoved
 from waldur_scim.sync.answers.review import Review, review_access
-from waldur_scim.sync.identity.direct_lookups import (
-    MOST_ACCOUNTS_LISTED,
-    DirectLookups,
-    LookupsWithoutWaldur,
-)
-from waldur_scim.sync.identity.pairing import UserAccount, accounts_of
+from waldur_scim.sync.answers.standing import UserStanding, examine
+from waldur_scim.sync.answers.verdict import Remedy, judge
+from waldur_scim.sync.identity.names import SeveralUsers, User, chosen_users, find_user
+from waldur_scim.sync.identity.pairing import UserAccount
 from waldur_scim.sync.results import Outcome
 from waldur_scim.sync.runs.full_run import is_owed as full_run_is_owed
 from waldur_scim.sync.runs.preview import Preview, preview_everybody, preview_recent, preview_users
@@ -25,7 +27,7 @@ from waldur_scim.sync.state import halt, holds, runs, watermark
 from waldur_scim.sync.state.blocks import Block, Blocks
 from waldur_scim.sync.state.holds import Hold, HoldStatus
 from waldur_scim.sync.state.runs import UNDER_WAY
-from waldur_scim.sync.state.users import Change, UserRecord, known_names
+from waldur_scim.sync.state.users import Change, UserRecord
 
 __all__ = [
     "UNDER_WAY",
@@ -37,22 +39,29 @@ __all__ = [
     "Hold",
     "Holding",
     "Preview",
+    "Remedy",
     "Review",
+    "SeveralUsers",
     "Standing",
+    "User",
     "UserAccount",
     "UserRecord",
+    "UserStanding",
     "all_holds",
-    "all_records",
+    "block_warnings",
     "blocks",
     "changes_since",
+    "chosen_users",
     "discarded_removals",
+    "doubt_about_block",
+    "examine",
+    "find_user",
     "full_run_is_owed",
     "health",
     "held_removals",
     "history",
-    "known_names",
+    "judge",
     "latest_runs",
-    "listed_accounts",
     "options_of",
     "orphans",
     "preview_everybody",
@@ -62,9 +71,10 @@ __all__ = [
     "record_of",
     "review_access",
     "run_status",
-    "scim_accounts",
     "unremoved",
     "users_once_named",
+    "whom_to_block",
+    "whom_to_unblock",
 ]
 
 
@@ -117,10 +127,6 @@ def discarded_removals(runtime: Runtime) -> list[Hold]:
     return [hold for hold in all_holds(runtime).values() if hold.status == HoldStatus.DISCARDED]
 
 
-def all_records(runtime: Runtime) -> Collection[UserRecord]:
-    return runtime.store.records().values()
-
-
 def record_of(runtime: Runtime, user: str) -> UserRecord | None:
     return runtime.store.records([user]).get(user)
 
@@ -142,23 +148,3 @@ def changes_since(runtime: Runtime, time: float) -> Iterator[Change]:
 
 def blocks(runtime: Runtime) -> Blocks:
     return runtime.blocks.read()
-
-
-def scim_accounts(
-    services: Services,
-    user: str,
-    facts: Facts | None,
-    former_name: str | None = None,
-    *,
-    ask_waldur: bool = True,
-) -> list[UserAccount]:
-    """The user's accounts as a worker would find them."""
-    names = known_names(record_of(services.runtime, user), former_name)
-    kind = DirectLookups if ask_waldur else LookupsWithoutWaldur
-    lookups = kind(services, services.runtime.blocks.read(), writing=False)
-    return accounts_of(services, user, facts, names, lookups)
-
-
-def listed_accounts(services: Services) -> Listing:
-    """As many as are worth listing for the sake of one user."""
-    return list_accounts(services.scim, max_users=MOST_ACCOUNTS_LISTED)

@@ -21,7 +21,7 @@ import httpx
 import waldur_scim
 from waldur_scim.aws.clients import client
 from waldur_scim.errors import SyncError
-from waldur_scim_cli.stack import Stack, patient_client
+from waldur_scim_cli.stack.deployed import Stack, patient_client
 
 _BUCKET = "waldur-scim-code"
 _PATIENCE_SECONDS = 90

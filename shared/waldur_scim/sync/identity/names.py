@@ -7,11 +7,13 @@ from typing import NamedTuple
 from waldur_scim.entitlements import urn
 from waldur_scim.entitlements.identifiers import as_uuid
 from waldur_scim.errors import InputError, NotFound, ScimError, TooManyRows, WaldurError, excerpt
-from waldur_scim.sync import queries
+from waldur_scim.scim.listing import Listing, list_accounts
+from waldur_scim.sync.identity.direct_lookups import MOST_ACCOUNTS_LISTED
 from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
 from waldur_scim.sync.services import Services
+from waldur_scim.sync.state import holds
+from waldur_scim.sync.state.users import UserRecord, known_names
 
-USER_HELP = "A username in any case, UUID, login, e-mail address or former name."
 _LONGEST = 320
 
 
@@ -61,6 +63,26 @@ def every_match(services: Services, text: str) -> list[User]:
     return _Search(services, text).matches(exact_decides=False)
 
 
+def chosen_users(services: Services, names: list[str], remove_orphans: bool) -> list[User]:
+    """All are found before any is acted on."""
+    users = {user.key: user for user in (find_user(services, name) for name in names)}
+    for user in users.values():
+        if user.waldur_error:
+            raise user.waldur_error
+        asked = remove_orphans or services.settings.remove_orphans
+        if is_orphan(user.key) and not (asked or services.runtime.blocks.read().of(user.key, ())):
+            raise InputError(
+                f"Waldur has no user '{user.name}', but the SCIM service may; "
+                "--remove-orphans takes our values from that account"
+            )
+    return list(users.values())
+
+
+def listed_accounts(services: Services) -> Listing:
+    """As many as are worth listing for the sake of one user."""
+    return list_accounts(services.scim, max_users=MOST_ACCOUNTS_LISTED)
+
+
 class _Search:
     """A service that fails is passed over, and more of our own records are read instead."""
 
@@ -103,7 +125,7 @@ class _Search:
 
         if not self._add_from_waldur(read, uuid, "UUID") and (name := self._last_name(uuid)):
             self._add(User(uuid, name, "UUID", former_name=name))
-        elif not self._found and queries.record_of(self._runtime, uuid):
+        elif not self._found and self._record(uuid):
             self._add(User(uuid, "", "UUID"))
 
     def _search_widely(self) -> None:
@@ -123,14 +145,14 @@ class _Search:
                     elif self._has_login(values):
                         self._add_remembered(record.user, name, "login on record")
         if not self._found:
-            for change in queries.changes_since(self._runtime, 0):
+            for change in self._runtime.store.changes_since(0):
                 if self._has_login([*change.added, *change.removed]):
                     self._add_remembered(change.user, change.username, "login on record")
 
     def _search_scim(self) -> None:
         try:
             named = self._services.scim.find(self._text)
-            listed = queries.listed_accounts(self._services).accounts
+            listed = listed_accounts(self._services).accounts
         except ScimError as error:
             self._scim_error = error
             return
@@ -150,8 +172,7 @@ class _Search:
         owners = {user for user in self._once_named(name) if not is_orphan(user)} or {
             record.user
             for record in self._records
-            if name in {record.username, *queries.known_names(record)}
-            and not is_orphan(record.user)
+            if name in {record.username, *known_names(record)} and not is_orphan(record.user)
         }
         if self._waldur_error:
             # A name that its owner gave up may be somebody else's by now.
@@ -186,7 +207,7 @@ class _Search:
 
     def _completed(self, user: User) -> User:
         former = user.former_name
-        if former and former in queries.known_names(queries.record_of(self._runtime, user.key)):
+        if former and former in known_names(self._record(user.key)):
             former = None
         return user._replace(former_name=former, waldur_error=self._waldur_error)
 
@@ -196,14 +217,17 @@ class _Search:
 
     def _once_named(self, name: str) -> list[str]:
         marked = {user for user, last in self._marked if last.casefold() == name.casefold()}
-        return sorted(marked | queries.users_once_named(self._runtime, name))
+        return sorted(marked | self._runtime.store.users_once_named(name))
 
     def _last_name(self, user: str) -> str:
-        record = queries.record_of(self._runtime, user)
+        record = self._record(user)
         if name := (record and record.username) or dict(self._marked).get(user):
             return name
-        trail = queries.history(self._runtime, [user])
-        return trail[-1].username if trail else min(queries.known_names(record), default="")
+        trail = self._runtime.store.history(user)
+        return trail[-1].username if trail else min(known_names(record), default="")
+
+    def _record(self, user: str) -> UserRecord | None:
+        return self._runtime.store.records([user]).get(user)
 
     def _has_login(self, values: Iterable[str]) -> bool:
         return any(parts[1] == self._text for parts in map(urn.host_and_login, values) if parts)
@@ -211,9 +235,9 @@ class _Search:
     @functools.cached_property
     def _marked(self) -> list[tuple[str, str]]:
         """The held and the blocked, with their names."""
-        held = [(hold.user, hold.username) for hold in queries.all_holds(self._runtime).values()]
-        return held + [(block.user, block.username) for block in queries.blocks(self._runtime).all]
+        held = [(hold.user, hold.username) for hold in holds.read_all(self._runtime.store).values()]
+        return held + [(block.user, block.username) for block in self._runtime.blocks.read().all]
 
     @functools.cached_property
-    def _records(self) -> Collection[queries.UserRecord]:
-        return queries.all_records(self._runtime)
+    def _records(self) -> Collection[UserRecord]:
+        return self._runtime.store.records().values()

@@ -2,18 +2,18 @@
 
 from waldur_scim.errors import NotConfigured, SyncError
 from waldur_scim.sync import operations, queries
+from waldur_scim.sync.queries import User
 from waldur_scim.sync.results import Outcome, Result, is_orphan
 from waldur_scim_cli.context import Context
 from waldur_scim_cli.output.terminal import Json
-from waldur_scim_cli.stack import OlderStack
-from waldur_scim_cli.users import User
 
 TRIGGER = "command line"
 
 
 def sync_users(context: Context, users: list[User]) -> list[Result]:
     if context.stack_name:
-        return [_sync_in_stack(context, user) for user in users]
+        with context.explaining_errors():
+            return [_sync_in_stack(context, user) for user in users]
     runtime = context.runtime
     plain = [user.key for user in users if not user.former_name]
     return operations.sync_users(runtime, plain, TRIGGER) + [
@@ -26,34 +26,24 @@ def sync_users(context: Context, users: list[User]) -> list[Result]:
 def enforce_block(context: Context, user: str) -> Result:
     if not context.stack_name:
         return operations.enforce_block(context.runtime, user)
-    return _result(context, user, _ask(context, {"action": "block", "user": user}))
+    with context.explaining_errors():
+        return _result(context, user, context.stack.ask_worker({"action": "block", "user": user}))
 
 
 def require_blocks(context: Context) -> None:
     """An older stack would pass over a stored block, and grant the values again."""
     if context.stack_name:
-        _ask(context, {"action": "probe"})
+        context.stack.ask_worker({"action": "probe"})
 
 
 def _sync_in_stack(context: Context, user: User) -> Result:
     if user.former_name or is_orphan(user.key):
-        reply = _ask(context, {"action": "sync", "user": user.key, "former_name": user.former_name})
+        reply = context.stack.ask_worker(
+            {"action": "sync", "user": user.key, "former_name": user.former_name}
+        )
     else:
         reply = context.stack.invoke("sync-user", {"user_uuid": user.key})
     return _result(context, user.key, reply)
-
-
-def _ask(context: Context, request: Json) -> Json:
-    try:
-        return dict(context.stack.invoke("sync-user", {"command_line": request}))
-    except SyncError as error:
-        # An older release knows only the public event.
-        if "user_uuid" not in str(error):
-            raise
-        raise OlderStack(
-            "the stack runs an older release, which can neither block a user nor sync one "
-            "by name; `make deploy` upgrades it"
-        ) from None
 
 
 def _result(context: Context, user: str, reply: Json) -> Result:

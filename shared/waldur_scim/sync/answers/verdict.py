@@ -3,13 +3,13 @@
 from enum import StrEnum
 from typing import NamedTuple
 
+from waldur_scim.errors import count
 from waldur_scim.settings.names import SWITCH
-from waldur_scim.sync import queries
-from waldur_scim.sync.queries import UserAccount
+from waldur_scim.sync.answers.standing import UserStanding
+from waldur_scim.sync.identity.pairing import UserAccount
 from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
-from waldur_scim_cli.context import Context
-from waldur_scim_cli.output.terminal import count
-from waldur_scim_cli.standing import Standing
+from waldur_scim.sync.runtime import Runtime
+from waldur_scim.sync.state import halt, holds
 
 
 class State(StrEnum):
@@ -26,14 +26,24 @@ class State(StrEnum):
     UNKNOWN = "unknown"
 
 
+class Remedy(NamedTuple):
+    """What to do, in this order, once whatever the verdict's text asks for has been done."""
+
+    resume: bool = False
+    switch_on: bool = False
+    #: The user to block again, and the reason.
+    block: tuple[str, str] | None = None
+    #: Whom to sync, each as a text that means nobody else.
+    sync: tuple[str, ...] = ()
+
+
 class Verdict(NamedTuple):
     state: State
     text: str
-    #: Commands to run in order, once whatever the text asks for has been done.
-    remedy: tuple[str, ...] = ()
+    remedy: Remedy = Remedy()
 
 
-def judge(context: Context, standing: Standing) -> Verdict:
+def judge(runtime: Runtime, standing: UserStanding) -> Verdict:
     if standing.scim_error:
         return Verdict(State.UNKNOWN, f"The SCIM service could not be read: {standing.scim_error}")
     if standing.waldur_error and not standing.block:
@@ -47,7 +57,7 @@ def judge(context: Context, standing: Standing) -> Verdict:
         )
     missing = sum(len(each.plan().add) for each in standing.accounts)
     if standing.unwanted:
-        return _out_of_step(context, standing, State.ACCESS_REMAINS, missing)
+        return _out_of_step(runtime, standing, State.ACCESS_REMAINS, missing)
     if not standing.expected:
         return _without_access(standing)
     own = standing.accounts[0]
@@ -56,9 +66,9 @@ def judge(context: Context, standing: Standing) -> Verdict:
             f"Waldur gives access, but the SCIM service has no user named {own.name}. "
             "Create it there; a later run then grants the values."
         )
-        return Verdict(State.NOT_IN_SCIM, text, _syncs(context, standing))
+        return Verdict(State.NOT_IN_SCIM, text, _remedy(runtime, standing))
     if missing:
-        return _out_of_step(context, standing, State.ACCESS_MISSING, missing)
+        return _out_of_step(runtime, standing, State.ACCESS_MISSING, missing)
     if own.account.active is False:
         return Verdict(State.ACCOUNT_INACTIVE, f"The values are in place. {_inactive(own)}")
     return Verdict(State.HAS_ACCESS, "The user has access, as Waldur says.")
@@ -71,7 +81,7 @@ def _inactive(own: UserAccount) -> str:
     )
 
 
-def _cause(standing: Standing) -> str:
+def _cause(standing: UserStanding) -> str:
     if standing.block:
         return standing.block.why
     if standing.facts is None or not standing.accounts:
@@ -81,7 +91,7 @@ def _cause(standing: Standing) -> str:
     return assessment.reason or "; ".join(reasons) or "the user's projects have no resources"
 
 
-def _without_access(standing: Standing) -> Verdict:
+def _without_access(standing: UserStanding) -> Verdict:
     cause = _cause(standing)
     if not standing.found:
         text = (
@@ -98,21 +108,21 @@ def _without_access(standing: Standing) -> Verdict:
     return Verdict(State.BLOCKED if standing.block else State.NO_ACCESS, text)
 
 
-def _out_of_step(context: Context, standing: Standing, state: State, missing: int) -> Verdict:
+def _out_of_step(runtime: Runtime, standing: UserStanding, state: State, missing: int) -> Verdict:
     stale = sum(map(len, standing.unwanted.values()))
     summary = f"{count(missing, 'value')} missing, {stale} to remove"
     if not standing.expected:
         summary = (
             f"the user still has {count(stale, 'value')} and should have none ({_cause(standing)})"
         )
-    sentences, remedy = [f"Out of step: {summary}."], _syncs(context, standing)
+    sentences, remedy = [f"Out of step: {summary}."], _remedy(runtime, standing)
     if elsewhere := sorted(standing.unwanted.keys() - {standing.name}):
         sentences.append(f"Look under the SCIM user {', '.join(elsewhere)}.")
     if standing.expected and standing.accounts[0].account is None:
         sentences.append(f"To give access, first create the SCIM user {standing.name}.")
     sentences += [f"{fault}." for each in standing.accounts if (fault := each.fault())]
-    runtime, key = context.runtime, standing.user.key
-    if hold := next((h for h in queries.held_removals(runtime) if h.user == key), None):
+    key = standing.user.key
+    if hold := next((h for h in holds.waiting(runtime.store) if h.user == key), None):
         sentences.append(
             f"The brake holds the removal: `approve {hold.run}` makes all of that run's, "
             "and a sync of this user makes only theirs."
@@ -121,9 +131,9 @@ def _out_of_step(context: Context, standing: Standing, state: State, missing: in
         sentences.append("A name that Waldur does not know is cleared only on request.")
     if missing:
         own = standing.accounts[0]
-        if _could_lose_values(own) and (halted := queries.health(runtime).halted):
+        if _could_lose_values(own) and (halted := halt.cause(runtime.store)):
             sentences.append(f"Adding is halted, because {halted}. Repair the service first.")
-            remedy = (context.command_line("resume"), *remedy)
+            remedy = remedy._replace(resume=True)
         if own.account and own.account.active is False:
             sentences.append(_inactive(own))
     if not runtime.settings(writing=False).enabled:
@@ -136,22 +146,12 @@ def _could_lose_values(own: UserAccount) -> bool:
     return bool(held - own.plan().remove.keys() - own.goal.assessment.expected.keys())
 
 
-def _syncs(context: Context, standing: Standing) -> tuple[str, ...]:
+def _remedy(runtime: Runtime, standing: UserStanding) -> Remedy:
     user, block = standing.user, standing.block
-    commands: list[tuple[str, ...]]
+    is_off = not runtime.settings(writing=False).enabled
     if block and standing.waldur_error:
-        commands = [("block", user.key, "--reason", block.reason)]
-    else:
-        handles = [ORPHAN_PREFIX + name for name in standing.strays]
-        if not handles or any(each.plan().size or each.fault() for each in standing.accounts):
-            handles.insert(0, user.handle)
-        commands = [
-            ("sync", "--user", handle, *(["--remove-orphans"] if is_orphan(handle) else []))
-            for handle in handles
-        ]
-    lines = [context.command_line(*arguments) for arguments in commands]
-    if context.runtime.settings(writing=False).enabled:
-        return tuple(lines)
-    if context.stack_name:
-        return (context.command_line("config", "set", SWITCH, "true"), *lines)
-    return tuple(f"{SWITCH}=true {line}" for line in lines)
+        return Remedy(switch_on=is_off, block=(user.key, block.reason))
+    handles = [ORPHAN_PREFIX + name for name in standing.strays]
+    if not handles or any(each.plan().size or each.fault() for each in standing.accounts):
+        handles.insert(0, user.handle)
+    return Remedy(switch_on=is_off, sync=tuple(handles))

@@ -8,11 +8,16 @@ from urllib.parse import quote, urlsplit
 from botocore.config import Config
 from botocore.exceptions import ClientError, WaiterError
 
+from waldur_scim.aws import queues
 from waldur_scim.aws.clients import client
+from waldur_scim.aws.dispatcher import StackDispatcher
 from waldur_scim.aws.names import Names
+from waldur_scim.aws.runtime import stack_runtime
 from waldur_scim.aws.secrets import Secrets
 from waldur_scim.errors import SettingError, SyncError
 from waldur_scim.settings.names import Setting
+from waldur_scim.sync.queue.dispatcher import send_jobs
+from waldur_scim.sync.runtime import Observer, Runtime
 
 _PATIENT = Config(read_timeout=910, retries={"max_attempts": 0})
 #: How Lambda refuses to invoke a function that is Inactive, or Pending on its way back.
@@ -41,6 +46,25 @@ class Stack:
             FunctionName=self.outputs["SyncUserFunction"]
         )
         self.names = Names.from_environment(function["Environment"]["Variables"])
+
+    def runtime(self, observer: Observer) -> Runtime:
+        # Alone, because taking a share of the stack's caps would be a write.
+        return stack_runtime(self.names, observer, alone=True)
+
+    def caller(self) -> str:
+        return str(client("sts").get_caller_identity()["Arn"])
+
+    def queued(self) -> int:
+        names = self.names
+        return sum(map(queues.depth, {names.role_queue, names.removal_queue, names.bulk_queue}))
+
+    def dead_letters(self) -> int:
+        return sum(map(queues.depth, (self.names.role_dead_letters, self.names.bulk_dead_letters)))
+
+    def redrive(self, runtime: Runtime, *, drop: bool) -> tuple[int, list[tuple[str, str]]]:
+        """How many dead letters were queued again, and each malformed one with the cause."""
+        dispatcher = StackDispatcher(self.names, runtime)
+        return dispatcher.redrive(lambda job: send_jobs(dispatcher, [job]), drop=drop)
 
     @property
     def api_url(self) -> str:
@@ -87,6 +111,18 @@ class Stack:
             kind = SettingError if body.get("errorType") == "SettingError" else SyncError
             raise kind(f"the {function} function failed: {body.get('errorMessage')}")
         return body
+
+    def ask_worker(self, request: dict[str, Any]) -> dict[str, Any]:
+        try:
+            return dict(self.invoke("sync-user", {"command_line": request}))
+        except SyncError as error:
+            # An older release knows only the public event.
+            if "user_uuid" not in str(error):
+                raise
+            raise OlderStack(
+                "the stack runs an older release, which can neither block a user nor sync one "
+                "by name; `make deploy` upgrades it"
+            ) from None
 
     def ask_reconciler(self, mode: str) -> Any:
         """By mode, because every release refuses an unknown one. Any other event starts a run."""

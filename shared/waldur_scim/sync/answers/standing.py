@@ -5,16 +5,18 @@ from dataclasses import dataclass, field
 from waldur_scim.entitlements import urn
 from waldur_scim.entitlements.facts import Facts
 from waldur_scim.errors import ScimError, SyncError, WaldurError
-from waldur_scim.sync import queries
-from waldur_scim.sync.queries import Block, UserAccount
+from waldur_scim.sync.identity.direct_lookups import DirectLookups, LookupsWithoutWaldur
+from waldur_scim.sync.identity.names import User, listed_accounts
+from waldur_scim.sync.identity.pairing import UserAccount, accounts_of
 from waldur_scim.sync.results import is_orphan
 from waldur_scim.sync.services import Services
+from waldur_scim.sync.state.blocks import Block
+from waldur_scim.sync.state.users import known_names
 from waldur_scim.waldur.direct import DirectReader
-from waldur_scim_cli.users import User
 
 
 @dataclass
-class Standing:
+class UserStanding:
     user: User
     block: Block | None = None
     facts: Facts | None = None
@@ -49,31 +51,46 @@ class Standing:
         return found
 
 
-def examine(services: Services, user: User) -> Standing:
-    standing = Standing(user, waldur_error=user.waldur_error)
+def examine(services: Services, user: User) -> UserStanding:
+    standing = UserStanding(user, waldur_error=user.waldur_error)
     try:
         _read_both(services, standing)
     except ScimError as error:
         standing.scim_error = error
     names = [standing.name, *(each.name for each in standing.accounts)]
-    standing.block = queries.blocks(services.runtime).of(user.key, names)
+    standing.block = services.runtime.blocks.read().of(user.key, names)
     return standing
 
 
-def _read_both(services: Services, standing: Standing) -> None:
+def _read_both(services: Services, standing: UserStanding) -> None:
     user = standing.user
     if not standing.waldur_error:
         try:
             standing.facts = facts = _facts(services, user.key)
-            standing.accounts = queries.scim_accounts(services, user.key, facts, user.former_name)
+            standing.accounts = _accounts(services, user.key, facts, user.former_name)
             if facts and not standing.expected:
                 _find_strays(services, standing, facts)
             return
         except WaldurError as error:
             standing.facts, standing.waldur_error = None, error
-    standing.accounts = queries.scim_accounts(
+    standing.accounts = _accounts(
         services, user.key, None, user.former_name or user.name, ask_waldur=False
     )
+
+
+def _accounts(
+    services: Services,
+    user: str,
+    facts: Facts | None,
+    former_name: str | None = None,
+    *,
+    ask_waldur: bool = True,
+) -> list[UserAccount]:
+    """The user's accounts as a worker would find them."""
+    names = known_names(services.runtime.store.records([user]).get(user), former_name)
+    kind = DirectLookups if ask_waldur else LookupsWithoutWaldur
+    lookups = kind(services, services.runtime.blocks.read(), writing=False)
+    return accounts_of(services, user, facts, names, lookups)
 
 
 def _facts(services: Services, user: str) -> Facts | None:
@@ -85,7 +102,7 @@ def _facts(services: Services, user: str) -> Facts | None:
     return facts
 
 
-def _find_strays(services: Services, standing: Standing, facts: Facts) -> None:
+def _find_strays(services: Services, standing: UserStanding, facts: Facts) -> None:
     """A rename that we never saw leaves the login under a name that no record leads to."""
     rules = services.rules
     logins = {
@@ -97,7 +114,7 @@ def _find_strays(services: Services, standing: Standing, facts: Facts) -> None:
     if not logins:
         return
     known = {each.account.id for each in standing.accounts if each.account}
-    listing = queries.listed_accounts(services)
+    listing = listed_accounts(services)
     standing.strays_unseen = not listing.complete
     for account in listing.accounts:
         name = account.user_name or account.id

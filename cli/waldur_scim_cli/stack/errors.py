@@ -1,16 +1,38 @@
-"""The proxy and CA variables as botocore reads them, checked before it fails obscurely on one."""
+"""What can go wrong on the way to AWS, as our own errors that name the cause."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from urllib.parse import urlsplit
 
-from botocore.exceptions import ProxyConnectionError
+from botocore import exceptions as aws
 from botocore.utils import get_environ_proxies
+from pynamodb.exceptions import PynamoDBException
 
 from waldur_scim.aws.clients import client
+from waldur_scim.errors import SettingError, SyncError
 from waldur_scim.http import environment
+
+_SETUP_HINTS: dict[type[Exception], str] = {
+    aws.NoCredentialsError: "set AWS_PROFILE, or log in to AWS",
+    aws.NoRegionError: "set AWS_DEFAULT_REGION",
+    aws.ProfileNotFound: "check AWS_PROFILE",
+}
+
+
+@contextmanager
+def explaining_aws_errors() -> Iterator[None]:
+    try:
+        yield
+    except (aws.BotoCoreError, aws.ClientError, PynamoDBException) as error:
+        message = _describe(error)
+        if hint := _SETUP_HINTS.get(type(error)):
+            raise SettingError(f"{message.rstrip('.')}; {hint}") from None
+        raise SyncError(message) from None
 
 
 def check_aws_environment() -> None:
+    """The proxy and CA variables, before botocore fails obscurely on one."""
     environment.check_key_log()
     # The first takes the place of the second.
     own = os.environ.get("AWS_CA_BUNDLE")
@@ -18,8 +40,8 @@ def check_aws_environment() -> None:
     _proxy()
 
 
-def describe_aws_error(error: Exception) -> str:
-    if not isinstance(error, ProxyConnectionError):
+def _describe(error: Exception) -> str:
+    if not isinstance(error, aws.ProxyConnectionError):
         return f"AWS: {error}"
     # botocore's own message quotes the proxy's URL.
     variable = proxy.variable if (proxy := _proxy()) else "HTTPS_PROXY"

@@ -1,0 +1,1 @@
+"""A deployed stack. The AWS libraries are slow to load, so this is imported only for --stack."""
