@@ -95,6 +95,11 @@ class Network:
     count_request: Callable[[str], None] = lambda service: None
 
 
+def encoded(params: Params) -> str:
+    # httpx would send a space as "+", which some servers take literally.
+    return urlencode(params, doseq=True, quote_via=quote)
+
+
 def _transport(url: str, ca_bundle: str, proxy: environment.Proxy | None) -> httpx.BaseTransport:
     def trust(address: str) -> ssl.SSLContext | None:
         return environment.tls_context(ca_bundle) if address.lower().startswith("https:") else None
@@ -156,8 +161,7 @@ class Http:
         Without `retry`, any request is resent as rarely as a PATCH.
         """
 
-        # Not httpx's own encoding: only form decoders read its "+" as a space.
-        query = urlencode(params or {}, doseq=True, quote_via=quote)
+        query = encoded(params or {})
         url = self._base_url + path + (f"?{query}" if query else "")
 
         headers, content = dict(headers or {}), None

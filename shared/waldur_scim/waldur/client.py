@@ -5,13 +5,14 @@ from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple, TypeVar
 
 from waldur_scim.entitlements.facts import Offering, OfferingUser, Resource, User
-from waldur_scim.entitlements.identifiers import as_uuid
+from waldur_scim.entitlements.identifiers import as_uuid, folded
 from waldur_scim.errors import TooManyRows, WaldurError
 from waldur_scim.http.client import Http, Network, Params, Service
 from waldur_scim.http.credentials import Credential
 from waldur_scim.waldur import rows
 from waldur_scim.waldur.abilities import Abilities
-from waldur_scim.waldur.paging import MAX_ROWS, read_list, read_page
+from waldur_scim.waldur.paging import MAX_ROWS, read_all, read_page
+from waldur_scim.waldur.query import QueryTooLong, in_parts
 from waldur_scim.waldur.rows import BadRow, Row
 
 SERVICE = Service(
@@ -27,13 +28,16 @@ USERS = "/users/"
 OFFERING_USERS = "/marketplace-offering-users/"
 OFFERINGS = "/marketplace-provider-offerings/"
 RESOURCES = "/marketplace-resources/"
-# More UUIDs than this would make a URL that a proxy may refuse.
-MAX_OFFERINGS_IN_URL = 90
 _RIGHTS_TRUSTED_FOR = 60
-_NAMED_USER_KEPT_FOR = 5
+_LONGEST_TEXT = 320
 _MAX_SEARCHED = 900
 _MAX_SHARERS = 50
+_NO_SUCH_TEXT = "no-such-text-" + "f" * 32
 T = TypeVar("T")
+
+
+class FilterIgnored(TooManyRows):
+    """Waldur answered a search with its whole list, which is too long to go through."""
 
 
 class Caller(NamedTuple):
@@ -57,7 +61,6 @@ class WaldurClient:
         self._rights_checked_at = -math.inf
         self.able = Abilities()
         self._has_states = False
-        self._named: tuple[User, float] | None = None
         #: A personal token may be bound to entities, which shortens lists whoever owns it.
         self.may_be_bound = token.startswith("w_")
 
@@ -84,7 +87,7 @@ class WaldurClient:
         )
 
     def check_rights(self) -> Caller:
-        """To any other account Waldur shows short lists, which would read as lost access."""
+        """Requires staff or support. Others get short lists, which would read as lost access."""
         self._rights_checked_at = -math.inf
         try:
             caller = self.caller()
@@ -117,7 +120,7 @@ class WaldurClient:
         """None only where Waldur, asked with enough rights, says that there is no such user."""
         row = self._user_row(uuid)
         if row is None:
-            # A weak token also gets 404, so the answer must stand between two checks.
+            # A weak token also gets 404, so check the rights before and after asking again.
             self.check_rights()
             row = self._user_row(uuid)
         if row is None or "is_active" not in row:
@@ -143,70 +146,76 @@ class WaldurClient:
         return body
 
     def users_at_once(self, usernames: Sequence[str]) -> list[User]:
-        """Some users, likely those so named. Whoever is not among them must be read alone."""
+        """A shortcut that may miss some of these users, or give others."""
         params: Params = {"username_list": ",".join(usernames), "field": rows.USER_FIELDS}
+        found = (row for part in in_parts(params, "username_list") for row in self._listed(part))
+        parsed = (rows.or_error(rows.user, row) for row in found)
+        return [user for user in parsed if isinstance(user, User)]
+
+    def _listed(self, params: Params) -> list[Row]:
+        if not self.able.username_lists:
+            return []
+        asked = len(str(params["username_list"]).split(","))
         try:
-            total, found = read_page(self.http, USERS, params, 1, len(usernames), retry=False)
+            total, found = read_page(self.http, USERS, params, 1, asked, retry=False)
         except WaldurError as error:
             if error.stops_run:
                 raise
             # One user's row may be what broke the list.
             self.able.username_lists &= error.status != 400
             return []
-        self.able.username_lists &= total <= len(usernames)
-        parsed = (rows.or_error(rows.user, row) for row in found)
-        return [user for user in parsed if isinstance(user, User)]
+        self.able.username_lists &= total <= asked
+        return found
 
     def uuid_of(self, username: str) -> str | None:
-        if not username:
-            return None
-        params: Params = {"username": username, "field": rows.USER_FIELDS}
-        for row in self.rows(USERS, params, shrinking=False):
-            if rows.field(row, "username", str) == username:
-                user = rows.or_error(rows.user, row)
-                self._named = (user, self.http.clock.now()) if isinstance(user, User) else None
-                return rows.uuid(row)
-        self.check_rights()
-        return None
-
-    def just_named(self) -> User | None:
-        """The user whom `uuid_of` found a moment ago. Each is handed out once."""
-        named, self._named = self._named, None
-        fresh = named and self.http.clock.now() - named[1] < _NAMED_USER_KEPT_FOR
-        return named[0] if named and fresh else None
+        """The user with exactly this username."""
+        found = self._users_by("username", "username", username)
+        return next((uuid for uuid, name in found if name == username), None)
 
     def users_named(self, username: str) -> list[tuple[str, str]]:
         """The UUID and username of each user with this username in any letter case."""
         try:
-            found = self._search(USERS, "query", "username", username)
+            return self._users_by("query", "username", username)
         except TooManyRows:
             # A short name is part of too many others. Waldur's own are in lower case.
-            found = self._search(USERS, "username", "username", username.lower())
-        return sorted((rows.uuid(row), rows.field(row, "username", str)) for row in found)
+            return self._users_by("username", "username", folded(username))
 
     def users_with_email(self, address: str) -> list[tuple[str, str]]:
-        found = self._search(USERS, "email", "email", address)
-        return sorted((rows.uuid(row), rows.field(row, "username", str)) for row in found)
+        return self._users_by("email", "email", address)
 
     def users_with_login(self, login: str) -> list[tuple[str, str]]:
         """Those who have exactly this username on some offering."""
-        found = self._search(OFFERING_USERS, "query", "username", login, "user_uuid")
+        params: Params = {"o": "created", "field": ("uuid", "username", "user_uuid")}
+        found = self._search(OFFERING_USERS, params, "query", "username", login)
         owners = {rows.uuid(row, "user_uuid") for row in found if row["username"] == login}
         if len(owners) > _MAX_SHARERS:
             raise TooManyRows(f"{len(owners)} users share this login; the limit is {_MAX_SHARERS}")
         # An offering's privacy settings can keep the Waldur username out of its rows.
         return [(user.uuid, user.username) for user in map(self.user, sorted(owners)) if user]
 
-    def _search(self, path: str, by: str, key: str, text: str, *fields: str) -> list[Row]:
-        """The rows whose `key` is the text in any case. Waldur's filters also match parts."""
-        if not text.strip() or not text.isprintable():
+    def _users_by(self, by: str, key: str, text: str) -> list[tuple[str, str]]:
+        found = self._search(USERS, {"field": sorted({"uuid", "username", key})}, by, key, text)
+        return sorted((rows.uuid(row), rows.field(row, "username", str)) for row in found)
+
+    def _search(self, path: str, params: Params, by: str, key: str, text: str) -> list[Row]:
+        """The rows whose `key` is the text in any case. The filter `by` may also match parts."""
+        if not text.strip() or not text.isprintable() or len(text) > _LONGEST_TEXT:
             return []
-        params: Params = {by: text, "field": sorted({"uuid", "username", key, *fields})}
-        if path == OFFERING_USERS:
-            params = {**params, "o": "created"}
-        found = self.rows(path, params, _MAX_SEARCHED)
-        self.check_rights()
-        return [row for row in found if str(row.get(key) or "").casefold() == text.casefold()]
+        # If Waldur ignores `username`, the whole list is the only way to an answer.
+        limit = MAX_ROWS if by == "username" else _MAX_SEARCHED
+        try:
+            found = self.rows(path, {**params, by: text}, limit, shrinking=False)
+        except TooManyRows:
+            if not self._ignores(path, by):
+                raise
+            raise FilterIgnored(f"this Waldur cannot search {path} by {by}=") from None
+        matches = [row for row in found if folded(str(row.get(key) or "")) == folded(text)]
+        if by != "username" or not matches:
+            self.check_rights()
+        return matches
+
+    def _ignores(self, path: str, by: str) -> bool:
+        return read_page(self.http, path, {by: _NO_SUCH_TEXT, "field": "uuid"}, 1, 1).total > 0
 
     def offerings(self) -> dict[str, Offering]:
         params: Params = {"o": "created", "field": rows.OFFERING_FIELDS}
@@ -218,7 +227,7 @@ class WaldurClient:
         if any("state" in row for row in found):
             self._has_states = True
         elif found and not self._has_states:
-            # That saves finding out from a refusal.
+            # A release without states also takes no list of offerings.
             self.able.offering_lists = False
         return self._has_states
 
@@ -253,11 +262,7 @@ class WaldurClient:
     def rows(
         self, path: str, params: Params, limit: int = MAX_ROWS, *, shrinking: bool = True
     ) -> list[Row]:
-        """A whole list, or an error."""
-        listing = read_list(self.http, path, params, list, limit=limit, shrinking=shrinking)
-        if not listing.complete:
-            raise WaldurError(f"Waldur sent fewer rows for {path} than it counted, twice")
-        return list(listing.by_uuid.values())
+        return read_all(self.http, path, params, limit, shrinking=shrinking)
 
     def narrowed(
         self,
@@ -266,9 +271,11 @@ class WaldurClient:
         otherwise: Callable[[], T] | None = None,
     ) -> T:
         """Calls `read` with a filter for these offerings where Waldur can take one."""
-        if 0 < len(offerings) <= (MAX_OFFERINGS_IN_URL if self.able.offering_lists else 1):
+        if len(offerings) == 1 or (offerings and self.able.offering_lists):
             try:
                 return read({"offering_uuid": ",".join(sorted(offerings))})
+            except QueryTooLong:
+                pass
             except WaldurError as error:
                 # Older releases take a single UUID here.
                 if error.status != 400:

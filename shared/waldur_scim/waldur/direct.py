@@ -7,8 +7,7 @@ from waldur_scim.entitlements.facts import Facts, Offering, OfferingUser, Resour
 from waldur_scim.entitlements.rules import Rules
 from waldur_scim.errors import SyncError, WaldurError
 from waldur_scim.waldur.client import WaldurClient
-from waldur_scim.waldur.offerings import in_one_request
-from waldur_scim.waldur.reading import Reading, offerings_in, projects_of, read_users
+from waldur_scim.waldur.reading import Accounts, Reading, offerings_in, projects_of, read_users
 from waldur_scim.waldur.rows import BadRow
 
 #: A user's facts, None where Waldur has no such user, or why they could not be read.
@@ -44,10 +43,19 @@ def could_have_access(user: User) -> bool:
     return user.active and bool(user.roles)
 
 
+class _Basis(NamedTuple):
+    """The rows that decide a user's access."""
+
+    user: User
+    accounts: Accounts
+    resources: list[Resource | BadRow]
+    offerings: list[Offering | None]
+
+
 class _View(NamedTuple):
     answer: Answer
-    #: What decided the answer. None where that came in one request, or is unknown.
-    basis: object = None
+    #: None where the answer is an error, or the user's own row decides it.
+    basis: _Basis | None = None
 
 
 class DirectReader:
@@ -62,8 +70,7 @@ class DirectReader:
         self, uuids: Sequence[str], usernames: Mapping[str, str] | None = None
     ) -> dict[str, Answer]:
         """One reading, good for planning. `usernames` are hints, which may be wrong."""
-        views = self._read(uuids, usernames or {}, Reading(self._waldur))
-        return {uuid: view.answer for uuid, view in views.items()}
+        return {uuid: view.answer for uuid, view in self._read(uuids, usernames or {}, {}).items()}
 
     def read_settled(
         self, uuids: Sequence[str], usernames: Mapping[str, str] | None = None
@@ -73,70 +80,40 @@ class DirectReader:
         Waldur has no snapshots, so one reading can join a role from before a change to a
         resource from after it, and show a state that never was.
         """
-        views, reading = self._read_first(uuids, usernames or {})
-        unsettled = [uuid for uuid in views if views[uuid].basis]
+        views = self._read(uuids, usernames or {}, {})
+        unsettled = {uuid: view.basis for uuid, view in views.items() if view.basis}
+        # Offering users come last, so the second reading surrounds them and need not repeat them.
+        # An empty list is repeated, because that is also what a weak token gets.
+        known = {uuid: basis.accounts for uuid, basis in unsettled.items() if basis.accounts}
         for _ in range(_PASSES):
-            if not unsettled:
-                break
-            facts = (views[uuid].answer for uuid in unsettled)
-            names = {f.user.uuid: f.user.username for f in facts if isinstance(f, Facts)}
-            again = self._read(unsettled, names, reading)
-            unsettled = [
-                uuid for uuid in unsettled if again[uuid].basis not in (None, views[uuid].basis)
-            ]
-            views, reading = views | again, Reading(self._waldur)
+            names = {uuid: basis.user.username for uuid, basis in unsettled.items()}
+            again = self._read(list(unsettled), names, known)
+            views, known = views | again, {}
+            unsettled = {
+                uuid: view.basis
+                for uuid, view in again.items()
+                if view.basis and view.basis != unsettled[uuid]
+            }
+        answers = {uuid: view.answer for uuid, view in views.items()}
         moving = WaldurError("the user's data in Waldur kept changing while it was read")
-        return {uuid: view.answer for uuid, view in views.items()} | dict.fromkeys(
-            unsettled, moving
-        )
-
-    def _read_first(
-        self, uuids: Sequence[str], usernames: Mapping[str, str]
-    ) -> tuple[dict[str, _View], Reading]:
-        """The first reading, and the start of the second.
-
-        A user's last request needs no repeat, as all else is read before and after it. But an
-        empty reply is also what a weak token gets, so that is always asked for again.
-        """
-        waldur = self._waldur
-        first, second = Reading(waldur), Reading(waldur)
-        # It may be older than the caller's lease, so it serves only if a second reading follows.
-        named = waldur.just_named()
-        known = [named] if named and named.uuid in uuids and could_have_access(named) else []
-        views, users = self._read_users(uuids, usernames, known)
-        if len(users) > 1 and not self._thorough and first.read_accounts_last(users):
-            second.accounts = {uuid: found for uuid, found in first.accounts.items() if found}
-        else:
-            first.read_accounts_first(users, thorough=self._thorough)
-            at_once = len(first.offerings) == 1 or in_one_request(waldur, first.offerings.keys())
-            if at_once and None not in first.offerings.values():
-                second.offerings = first.offerings
-        views |= {user.uuid: self._view(user, first) for user in users}
-        return views, second
+        return answers | dict.fromkeys(unsettled, moving)
 
     def _read(
-        self, uuids: Sequence[str], usernames: Mapping[str, str], reading: Reading
+        self, uuids: Sequence[str], usernames: Mapping[str, str], known: Mapping[str, Accounts]
     ) -> dict[str, _View]:
-        views, users = self._read_users(uuids, usernames, [])
-        reading.read_accounts_first(users, thorough=self._thorough)
-        return views | {user.uuid: self._view(user, reading) for user in users}
-
-    def _read_users(
-        self, uuids: Sequence[str], usernames: Mapping[str, str], known: list[User]
-    ) -> tuple[dict[str, _View], list[User]]:
-        """Those for whom the user's row says it all, and the others."""
-        if uuids:
-            self._waldur.check_rights_unless_recent()
-        views, users = {}, list(known)
-        unread = [uuid for uuid in uuids if all(uuid != user.uuid for user in known)]
-        for uuid, user in read_users(self._waldur, unread, usernames).items():
+        if not uuids:
+            return {}
+        self._waldur.check_rights_unless_recent()
+        views, users = {}, []
+        for uuid, user in read_users(self._waldur, uuids, usernames).items():
             if not isinstance(user, User):
                 views[uuid] = _View(user)
             elif self._thorough or could_have_access(user):
                 users.append(user)
             else:
                 views[uuid] = _View(Facts(user, {}))
-        return views, users
+        reading = Reading(self._waldur, users, known, thorough=self._thorough)
+        return views | {user.uuid: self._view(user, reading) for user in users}
 
     def _view(self, user: User, reading: Reading) -> _View:
         accounts = reading.accounts[user.uuid]
@@ -148,9 +125,9 @@ class DirectReader:
                 return _View(found)
             resources += found
 
-        own, used = offerings_in(accounts), reading.offerings_used_by(user)
+        own, used = offerings_in(accounts), {resource.offering for resource in resources}
         offerings = {}
-        for uuid in sorted((own | used) & reading.offerings.keys()):
+        for uuid in sorted(own | used):
             offering = reading.offerings[uuid]
             if isinstance(offering, SyncError):
                 return _View(offering)
@@ -176,6 +153,6 @@ class DirectReader:
         )
         if isinstance(facts, SyncError) or not could_have_access(user):
             return _View(facts)
-        # Readings differ in how much they fetch beyond this.
         deciding = [offerings.get(uuid) for uuid in sorted(own & used)]
-        return _View(facts, (user, accounts, [r for r in resources if r.offering in own], deciding))
+        usable = [resource for resource in resources if resource.offering in own]
+        return _View(facts, _Basis(user, accounts, usable, deciding))

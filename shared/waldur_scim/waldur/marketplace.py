@@ -10,6 +10,7 @@ from waldur_scim.http.parallel import Progress
 from waldur_scim.waldur import rows
 from waldur_scim.waldur.client import WaldurClient
 from waldur_scim.waldur.paging import Listing, read_list, read_page
+from waldur_scim.waldur.query import in_parts
 from waldur_scim.waldur.rows import Row
 
 _MAX_ONE_BY_ONE = 30
@@ -29,7 +30,7 @@ def read_on_offerings(
 ) -> Listing[T]:
     """`parse` may get rows of other offerings too; they are left out of the result."""
 
-    def read(narrowing: Params, implied: Row) -> Listing[T | None]:
+    def read(narrowing: Params, implied: Row) -> list[Listing[T | None]]:
         def parse_wanted(page: list[Row]) -> list[T | None]:
             page = [{**implied, **row} for row in page] if implied else page
             return [
@@ -39,17 +40,19 @@ def read_on_offerings(
 
         asked = tuple(name for name in fields if name not in implied)
         query = {**params, **narrowing, "o": "created", "field": asked}
-        return read_list(waldur.http, path, query, parse_wanted, journal=journal, progress=progress)
+        return [
+            read_list(waldur.http, path, part, parse_wanted, journal=journal, progress=progress)
+            for part in in_parts(query, "offering_uuid")
+        ]
 
     def one_by_one() -> list[Listing[T | None]]:
         if len(offerings) > _MAX_ONE_BY_ONE or not _filters_by_offering(waldur, path):
-            return [read({}, {})]
-        # Waldur makes a query for each row's offering_uuid, which is half the cost of the list.
-        return [read(one, one) for one in ({"offering_uuid": uuid} for uuid in sorted(offerings))]
+            return read({}, {})
+        # We fill in offering_uuid ourselves: asking for that field doubles Waldur's work.
+        each = ({"offering_uuid": uuid} for uuid in sorted(offerings))
+        return [listing for one in each for listing in read(one, one)]
 
-    parts = (
-        waldur.narrowed(offerings, lambda only: [read(only, {})], one_by_one) if offerings else []
-    )
+    parts = waldur.narrowed(offerings, lambda only: read(only, {}), one_by_one) if offerings else []
     found = {uuid: entry for part in parts for uuid, entry in part.by_uuid.items() if entry}
     return Listing(found, all(part.complete for part in parts))
 

@@ -7,50 +7,44 @@ from waldur_scim.errors import TooManyRows, WaldurError
 from waldur_scim.http.client import Params
 from waldur_scim.http.parallel import in_parallel
 from waldur_scim.waldur import rows
-from waldur_scim.waldur.client import MAX_OFFERINGS_IN_URL, OFFERINGS, WaldurClient
+from waldur_scim.waldur.client import OFFERINGS, WaldurClient
+from waldur_scim.waldur.query import in_parts
 
-# A catalogue this small does for a Waldur that ignores `uuid_list`.
+# A Waldur that ignores `uuid_list` sends its whole catalogue, which will do if it is this small.
 _SMALL_CATALOGUE = 15
 _MAX_ONE_BY_ONE = 30
 
 
-def read_offerings(
-    waldur: WaldurClient, needed: Set[str], welcome: Set[str] = frozenset()
-) -> dict[str, Offering]:
-    """Those of `needed` that Waldur shows, and of `welcome` where that takes no more requests."""
-    if not needed:
+def read_offerings(waldur: WaldurClient, uuids: Set[str]) -> dict[str, Offering]:
+    """Those of these offerings that Waldur shows."""
+    if not uuids:
         return {}
-    wanted = needed | welcome if len(needed | welcome) <= MAX_OFFERINGS_IN_URL else needed
-    # A release that refuses lists of offerings elsewhere ignores this one.
-    hopeful = waldur.able.offering_lists or len(needed) > 1
-    found = _listed(waldur, wanted) if hopeful and in_one_request(waldur, wanted) else None
-    if found is None and len(needed) > _MAX_ONE_BY_ONE:
+    found = _listed(waldur, uuids) if waldur.able.offerings_at_once else None
+    if found is None and len(uuids) > _MAX_ONE_BY_ONE:
         found = list(waldur.offerings().values())
     if found is None:
         threads = waldur.http.limits.concurrency
-        each = in_parallel(lambda uuid: _alone(waldur, uuid), sorted(needed), threads)
+        each = in_parallel(lambda uuid: _alone(waldur, uuid), sorted(uuids), threads)
         found = [offering for offering in each if offering]
-    return {offering.uuid: offering for offering in found if offering.uuid in wanted}
-
-
-def in_one_request(waldur: WaldurClient, offerings: Set[str]) -> bool:
-    return len(offerings) <= MAX_OFFERINGS_IN_URL and waldur.able.offerings_at_once
+    return {offering.uuid: offering for offering in found if offering.uuid in uuids}
 
 
 def _listed(waldur: WaldurClient, uuids: Set[str]) -> list[Offering] | None:
+    """None if Waldur refuses or ignores `uuid_list`."""
     params: Params = {
         "uuid_list": ",".join(sorted(uuids)),
         "o": "created",
         "field": rows.OFFERING_FIELDS,
     }
+    limit = max(len(uuids), _SMALL_CATALOGUE)
     try:
-        found = waldur.rows(OFFERINGS, params, max(len(uuids), _SMALL_CATALOGUE))
+        parts = [waldur.rows(OFFERINGS, part, limit) for part in in_parts(params, "uuid_list")]
     except WaldurError as error:
         if error.status != 400 and not isinstance(error, TooManyRows):
             raise
         waldur.able.offerings_at_once = False
         return None
-    return [rows.offering(row) for row in found]
+    return [rows.offering(row) for part in parts for row in part]
 
 
 def _alone(waldur: WaldurClient, uuid: str) -> Offering | None:

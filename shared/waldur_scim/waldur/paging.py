@@ -13,6 +13,7 @@ from waldur_scim.http.client import Http, Params
 from waldur_scim.http.journal import ScanJournal
 from waldur_scim.http.parallel import Progress, in_parallel
 from waldur_scim.waldur import rows
+from waldur_scim.waldur.query import MAX_QUERY_BYTES, QueryTooLong, fits, in_parts
 from waldur_scim.waldur.rows import Row
 
 log = logging.getLogger(__name__)
@@ -25,7 +26,7 @@ _SIZES = (PAGE_SIZE, 100, 25, 5)
 _SLOW_SECONDS = 10
 _SMALLEST_WHEN_SLOW = 25
 _QUICK_PAGES_TO_GROW = 20
-# Callers check or can bear what these would have done. Other filters have their own fallbacks.
+# Filters that only save rows: callers check each row anyway.
 _DISPENSABLE = {"o", "state", "scope_type", "event_type", "created_from"}
 _DISPENSABLE |= {"username", "user_uuid", "project_uuid"}
 T = TypeVar("T")
@@ -54,6 +55,8 @@ def read_page(
     """Where Waldur refuses a filter that we can do without, the page is read without it."""
     if empty := [name for name, value in params.items() if not value]:
         raise WaldurError(f"the filter {empty[0]} is empty, so Waldur would send every row")
+    if not fits(params):
+        raise QueryTooLong(f"a query for Waldur's {path} is over {MAX_QUERY_BYTES} bytes long")
     # The URL is built here because Waldur's own links can be wrong behind a proxy.
     query = {**params, "page_size": size, "page": number}
     try:
@@ -95,7 +98,7 @@ class _ShrinkingPages:
             if (piece := self._piece(offset, size)) is None:
                 continue
             found += piece.rows
-            # A count that fell means that a row was skipped, which only the higher one shows.
+            # If the count fell, a row was skipped. The higher count makes the list show as short.
             total = max(total, piece.total)
             if len(piece.rows) != size or len(found) == PAGE_SIZE or offset + size >= piece.total:
                 return Page(total, found)
@@ -114,7 +117,7 @@ class _ShrinkingPages:
             http.wait(http.clock.backoff(step + 1))
             return None
         seconds = http.clock.now() - started_at
-        # Below this, a slow page comes from a busy server, and more requests would add to that.
+        # If even a small page is slow, the server is busy, and smaller pages would add to its load.
         if seconds > _SLOW_SECONDS and size > _SMALLEST_WHEN_SLOW:
             self._shrink(step)
         elif seconds < _SLOW_SECONDS / 5 and self._step:
@@ -126,6 +129,21 @@ class _ShrinkingPages:
     def _shrink(self, from_step: int) -> None:
         self._step, self._quick_pages = max(self._step, from_step + 1), 0
         log.info("Asking Waldur for pages of %d at %s", _SIZES[from_step + 1], self._path)
+
+
+def read_all(
+    http: Http, path: str, params: Params, limit: int = MAX_ROWS, *, shrinking: bool = True
+) -> list[Row]:
+    """A whole list, or an error. Many event types take several queries, one after the other."""
+    found: dict[str, Row] = {}
+    for part in in_parts(params, "event_type"):
+        listing = read_list(http, path, part, list, limit=limit, shrinking=shrinking)
+        if not listing.complete:
+            raise WaldurError(f"Waldur sent fewer rows for {path} than it counted, twice")
+        found |= listing.by_uuid
+    if len(found) > limit:
+        raise TooManyRows(f"Waldur lists {len(found)} rows at {path}; the limit is {limit}")
+    return list(found.values())
 
 
 def read_list(

@@ -1,0 +1,40 @@
+"""Keeps each query short enough for a proxy to pass on Waldur's reply.
+
+Waldur repeats a list's URL up to four times in `Link`, and nginx answers 502 when a reply's
+headers pass 4 KB.
+"""
+
+from waldur_scim.errors import WaldurError
+from waldur_scim.http.client import Params, encoded
+
+# Leaves 1,000 bytes for the other headers, and 100 for the rest of each URL.
+MAX_QUERY_BYTES = 650
+
+
+class QueryTooLong(WaldurError):
+    """Nothing was sent."""
+
+
+def fits(params: Params) -> bool:
+    return len(encoded(params)) <= MAX_QUERY_BYTES
+
+
+def in_parts(params: Params, name: str) -> list[Params]:
+    """Queries that each fit, and together ask for every value of the filter `name`.
+
+    The values are a list, or one text with commas, as that filter takes them.
+    """
+    given = params.get(name)
+    if not given or isinstance(given, int) or fits(params):
+        return [params]
+
+    def asking_for(values: list[str]) -> Params:
+        return {**params, name: ",".join(values) if isinstance(given, str) else values}
+
+    groups: list[list[str]] = []
+    for value in given.split(",") if isinstance(given, str) else given:
+        if groups and fits(asking_for([*groups[-1], value])):
+            groups[-1].append(value)
+        else:
+            groups.append([value])
+    return [asking_for(group) for group in groups]
