@@ -3,6 +3,7 @@
 import pytest
 
 from tests.support.harness import nonzero
+from waldur_scim.entitlements.brake import Brake, Tally
 from waldur_scim.errors import InputError, NotFound, WaldurError
 from waldur_scim.sync import operations
 from waldur_scim.sync.queue.messages import Request
@@ -160,7 +161,7 @@ def test_a_crash_while_holds_are_stored_lets_none_of_the_rest_through(centre, sy
     sync.pass_hours(centre, 1)
     sync.hourly()
     assert (entitled(centre), len(holds.waiting(sync.store))) == (40, 30)
-    assert not holds.brake_memory(sync.store).braking
+    assert not holds.tally(sync.store).braking
 
 
 def test_a_resource_event_fails_and_is_not_dropped_when_the_token_has_weakened(centre, sync):
@@ -192,3 +193,54 @@ def test_a_hold_that_grows_moves_to_the_run_that_found_it(centre, sync):
     centre.world.set_resource_state(centre.resource, "Erred")
     later = sync.full()["id"]
     assert {(hold.run, len(hold.removals)) for hold in holds.waiting(sync.store)} == {(later, 2)}
+
+
+def test_losses_add_up_over_a_day_and_then_lapse(centre, sync):
+    world, resources = centre.world, []
+    with centre.hours_ago(48):
+        for number in range(10):
+            project = world.add_project(f"p{number}")
+            resources.append(world.add_resource(project, centre.offering))
+            for name in (f"p{number}u{n}" for n in range(10)):
+                world.grant(centre.add_member(name, role=False, holds=[ssh(name)]), project)
+
+    def two_more_go_bad(hours):
+        sync.pass_hours(centre, hours)
+        for _ in range(2):
+            world.set_resource_state(resources.pop(), "Erred")
+        return sync.hourly()["counts"]["held"], entitled(centre)
+
+    sync.full()
+    assert [two_more_go_bad(hours) for hours in (1, 1, 22)] == [(0, 80), (20, 80), (40, 80)]
+    assert two_more_go_bad(2) == (40, 60)
+
+
+def test_single_role_changes_and_approved_removals_do_not_count(centre, sync, held):
+    users, run = held
+    sync.finish(operations.approve(sync.runtime, run, "admin"))
+    revoke(centre, users[30:])
+    sync.users(users[30:35])
+    assert holds.tally(sync.store).count == 0
+    assert sync.hourly()["counts"]["revoked"] == holds.tally(sync.store).count == 5
+
+
+def test_a_removal_that_is_tried_again_counts_once(centre, sync):
+    revoke(centre, populate(centre, 40)[:20])
+    operations.sync_everybody(sync.runtime, "full")
+    sync.queue.clear()
+    assert sync.full()["counts"]["revoked"] == 20
+
+
+def test_the_tally_counts_more_users_than_it_names():
+    tally = Tally().plus([f"u{n}" for n in range(5000)], 10).plus(["late"], 7200)
+    assert (tally.count, len(tally.lost)) == (5001, 2000)
+    assert tally.plus((), 25 * 3600).count == 1
+    assert not Brake(25, 100).stops(tally)
+
+
+def test_a_hold_shows_todays_reason_and_stays_with_its_run(centre, sync, held):
+    users, run = held
+    centre.world.set_active(users[0], False)
+    sync.hourly()
+    hold = holds.read_all(sync.store)[users[0]]
+    assert (hold.run, hold.removals) == (run, {ssh("u0"): "the user is inactive"})

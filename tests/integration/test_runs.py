@@ -9,6 +9,7 @@ import pytest
 from tests.support.harness import nonzero, patches
 from waldur_scim.aws.names import MAX_RECEIVES
 from waldur_scim.sync import operations, queries
+from waldur_scim.sync.queue.dispatcher import Queue
 from waldur_scim.sync.queue.jobs import Job
 from waldur_scim.sync.state import halt
 from waldur_scim.sync.worker import consumer
@@ -26,7 +27,7 @@ def populate(centre, count, *, synced=False, foreign=(FOREIGN_VALUE,)):
 
 
 def deliver(sync, body, last_try=False):
-    return consumer.handle_job(sync.runtime, Job.decode(body), last_try=last_try)
+    return consumer.handle_job(sync.runtime, Job.decode(body), Queue.BULK, last_try=last_try)
 
 
 def test_redelivery_retries_only_the_failed_user_and_counts_nobody_twice(centre, sync):

@@ -1,6 +1,7 @@
 """Safeguards that one line could break without any other test noticing."""
 
 import json
+from dataclasses import replace
 
 import pytest
 
@@ -55,7 +56,7 @@ def test_an_incomplete_scan_drops_no_hold(centre, sync, held_run):
         if request.path != "/api/users/":
             return reply
         rows = [row for row in json.loads(reply.body) if row["username"] != "zoe"]
-        return reply._replace(body=json.dumps(rows).encode())
+        return replace(reply, body=json.dumps(rows).encode())
 
     # Neither side's list shows her, so the run has no difference for her at all.
     centre.scim.set_entitlements("zoe", [])

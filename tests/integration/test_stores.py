@@ -15,7 +15,7 @@ from waldur_scim.aws.clients import client
 from waldur_scim.aws.models import connection, use_tables
 from waldur_scim.aws.store import DynamoStore
 from waldur_scim.errors import SyncError
-from waldur_scim.sync.queue.jobs import Job, JobEntry, Removals, ScannedGrant
+from waldur_scim.sync.queue.jobs import Job, JobEntry, ScannedGrant
 from waldur_scim.sync.state import halt, holds, load, runs, watermark
 from waldur_scim.sync.state.holds import Hold
 from waldur_scim.sync.state.runs import JobReport, Run
@@ -150,7 +150,7 @@ def test_fields_of_a_later_release_are_ignored_and_kept(store):
     assert store.document("state", "watermark").data["from_the_future"] == 1
     record = UserRecord.from_stored({"user": "u", "pending": {"a": vars(change()) | later}} | later)
     assert record == UserRecord("u", pending={"a": change()})
-    job = Job([JobEntry("u", Removals.NONE, grant=ScannedGrant("a", "id", [], {}))], "full")
+    job = Job([JobEntry("u", [], grant=ScannedGrant("a", "id", [], {}))], "full")
     assert Job.decode(job.encode().replace('"held":', '"new": 1, "held":')) == job
 
 
@@ -190,9 +190,7 @@ def test_what_format_1_stored_still_opens(dynamo, names):
     assert (watermark.read(dynamo).watermark, halt.cause(dynamo)) == (4, None)
     assert load.claim(dynamo, "two", 2, 60, lambda in_use: in_use, lag=0) == load.Slots(1, 2)
     grant = ScannedGrant("alice", "id", ["x"], {"v": "why"})
-    assert Job.decode(stored["bulk_message"]) == Job(
-        [JobEntry("u", Removals.NONE, grant=grant)], "full", "r"
-    )
+    assert Job.decode(stored["bulk_message"]) == Job([JobEntry("u", [], grant=grant)], "full", "r")
 
 
 def test_a_later_format_is_refused_and_not_misread(dynamo, names):

@@ -45,9 +45,9 @@ def current_runtime():
 def noting_the_scan(handle_job):
     """Tells the referee, for each job, how old a view it may act on."""
 
-    def handle(runtime, job, **options):
+    def handle(runtime, job, queue, **options):
         getcurrent().scanned_at = job.scanned_at if any(e.grant for e in job.entries) else None
-        return handle_job(runtime, job, **options)
+        return handle_job(runtime, job, queue, **options)
 
     return handle
 

@@ -6,6 +6,7 @@ from collections import defaultdict, deque
 from waldur_scim.clock import Clock
 from waldur_scim.http.client import Network
 from waldur_scim.sync import operations, queries
+from waldur_scim.sync.queue.dispatcher import Queue
 from waldur_scim.sync.queue.jobs import Job
 from waldur_scim.sync.runtime import Observer, Runtime
 from waldur_scim.sync.state.blocks import NoBlockList
@@ -73,7 +74,9 @@ class Harness:
 
     def work(self):
         while self.queue:
-            consumer.handle_job(self.runtime, Job.decode(self.queue.popleft()), last_try=True)
+            job = Job.decode(self.queue.popleft())
+            queue = Queue.REMOVAL if job.removes else Queue.BULK
+            consumer.handle_job(self.runtime, job, queue, last_try=True)
 
     def user(self, uuid):
         return operations.sync_users(self.runtime, [uuid], "direct")[0]

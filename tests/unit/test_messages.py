@@ -3,7 +3,7 @@ import json
 import pytest
 
 from waldur_scim.errors import InputError
-from waldur_scim.sync.queue.jobs import Job, JobEntry, Removals, ScannedGrant
+from waldur_scim.sync.queue.jobs import Job, JobEntry, ScannedGrant
 from waldur_scim.sync.queue.messages import MAX_BODY_BYTES, MAX_USERS, Request, parse
 
 USER, ACTOR, PROJECT = "ab" * 16, "cd" * 16, "ef" * 16
@@ -93,10 +93,10 @@ def test_a_malformed_message_is_refused_with_its_cause(body, cause):
 def test_a_job_too_big_for_the_queue_sheds_detail_and_keeps_its_users():
     grant = ScannedGrant("alice", "id", ["x" * 300_000], {})
     job = Job(
-        [JobEntry(USER, Removals.NONE, grant=grant), JobEntry(ACTOR, Removals.LISTED, ["stale"])],
+        [JobEntry(USER, [], grant=grant), JobEntry(ACTOR, ["stale"])],
         "full",
         "run",
     )
     decoded = Job.decode(job.encode())
     assert [(item.user, item.grant) for item in decoded.entries] == [(USER, None), (ACTOR, None)]
-    assert decoded.entries[0].removals is Removals.NONE
+    assert decoded.entries[0].may_remove == []

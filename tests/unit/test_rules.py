@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from waldur_scim.entitlements.brake import Brake
+from waldur_scim.entitlements.brake import Brake, Tally
 from waldur_scim.entitlements.facts import Facts, Offering, OfferingUser, Resource, Role, User
 from waldur_scim.entitlements.plan import Goal
 from waldur_scim.entitlements.rules import Condition, Rules, assess
@@ -161,4 +161,4 @@ def test_applying_a_plan_leaves_the_expected_and_the_foreign(held, active):
     [(25, 25, False), (26, 26, True), (26, 259, True), (26, 260, False), (1001, 10_000, True)],
 )
 def test_the_brake_needs_both_thresholds_passed(losing, entitled, engages):
-    assert Brake(25, 10).engages(losing, entitled) is engages
+    assert Brake(25, 10).stops(Tally(unnamed={"0": losing}, entitled=entitled)) is engages

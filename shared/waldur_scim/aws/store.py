@@ -14,6 +14,7 @@ from pynamodb.transactions import TransactWrite
 from waldur_scim.aws.models import DUE, READ, AuditItem, Item, RunItem, UserItem, connection
 from waldur_scim.errors import SyncError
 from waldur_scim.http.parallel import in_parallel
+from waldur_scim.sync.state.older_releases import ADDED_FIELDS
 from waldur_scim.sync.state.store import Data, Document, Link
 from waldur_scim.sync.state.users import Change, UserRecord
 from waldur_scim.sync.stored import FORMAT, from_stored
@@ -22,7 +23,6 @@ _BLOB_BYTES = 350_000
 # With its audit entries, this many users stay well inside a transaction's 100 actions.
 _USERS_PER_TRANSACTION = 20
 _ITEMS_PER_BATCH = 25
-_ADDED_FIELDS = ("account_ids",)
 _CONDITION_FAILED = "ConditionalCheckFailedException"
 _LEASE_IS_TAKEN = "ConditionalCheckFailed"
 _THREADS = 8
@@ -36,8 +36,8 @@ def _data(item: Item) -> dict[str, Any]:
 
 def _attributes(data: Data) -> dict[str, Any]:
     return {
-        "data": {name: value for name, value in data.items() if name not in _ADDED_FIELDS},
-        "added": {name: data[name] for name in _ADDED_FIELDS if name in data} or None,
+        "data": {name: value for name, value in data.items() if name not in ADDED_FIELDS},
+        "added": {name: data[name] for name in ADDED_FIELDS if name in data} or None,
     }
 
 

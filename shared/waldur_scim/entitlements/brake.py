@@ -1,63 +1,61 @@
 """When so many users would lose access that a person must look first."""
 
+from collections import Counter
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
-#: For how long a removal made without a run still counts, in seconds.
-METER_WINDOW = 3600
-# Those users are remembered by name, so there is a limit however high the threshold is set.
-_METER_CEILING = 1000
+_HOUR = 3600
+_WINDOW = 24 * _HOUR
+# The tally is one stored item, so the oldest losses beyond this are only counted.
+_MOST_NAMED = 2000
+_FEWEST_VANISHED = 5
 
 
-class Losses(NamedTuple):
-    """What a run would take away, beside what the brake has met before."""
+@dataclass(frozen=True)
+class Tally:
+    """The users who lost access in the last 24 hours, through runs and resource changes."""
 
-    #: The values that each user would lose.
-    removals: Mapping[str, Collection[str]]
-    #: How many users hold any of our values.
-    entitled: int
-    #: For each user whom the brake has stopped before, the removals that a person has approved.
-    stopped_before: Mapping[str, Collection[str]]
-    #: Those whom resource events have just locked out. They are part of the same loss.
-    lately_revoked: Collection[str] = ()
-    #: An earlier run engaged the brake and died before it had held everybody.
-    interrupted: bool = False
+    #: When each user did. A retried removal counts once.
+    lost: dict[str, float] = field(default_factory=dict)
+    #: How many more did, by the end of the hour.
+    unnamed: dict[str, int] = field(default_factory=dict)
+    #: How many users the last full run saw to have access, with those who had lately lost it.
+    entitled: int = 0
+    #: The brake has engaged, and not all of its holds have been stored.
+    braking: bool = False
 
     @property
-    def newly_losing(self) -> set[str]:
-        """Users stopped before do not count again, or one open hold would delay every leaver."""
-        return self.removals.keys() - self.stopped_before.keys()
+    def count(self) -> int:
+        return len(self.lost) + sum(self.unnamed.values())
+
+    def plus(self, users: Collection[str], now: float) -> Self:
+        """The tally once these users have lost access too, less what is over 24 hours old."""
+        since = now - _WINDOW
+        lost = {user: at for user, at in self.lost.items() if at > since}
+        latest_first = sorted((lost | dict.fromkeys(users, now)).items(), key=lambda x: -x[1])
+        unnamed = Counter({hour: n for hour, n in self.unnamed.items() if int(hour) > since})
+        unnamed.update(str(int(at // _HOUR + 1) * _HOUR) for _, at in latest_first[_MOST_NAMED:])
+        return replace(self, lost=dict(latest_first[:_MOST_NAMED]), unnamed=dict(unnamed))
 
 
 class Brake(NamedTuple):
     users: int
     percent: int
 
-    @property
-    def resource_revocations_per_hour(self) -> int:
-        """A faulty backend can turn every resource bad, one event at a time.
+    def stops(self, tally: Tally) -> bool:
+        """Whether the losses in the tally are too many."""
+        losing = tally.count
+        too_many = losing * 100 > max(losing, tally.entitled) * self.percent
+        return tally.braking or (losing > self.users and too_many)
 
-        So only this many users lose access at once through such events. The hourly run sees the
-        rest together.
-        """
-        return min(self.users, _METER_CEILING)
+    def suspects_another_waldur(self, vanished: int, in_ledger: int) -> bool:
+        """`vanished` counts the ledger's users whom Waldur neither has nor says that it deleted."""
+        return self.percent < 100 and vanished >= _FEWEST_VANISHED and 2 * vanished > in_ledger
 
-    def may_engage(self, losses: Losses) -> bool:
-        """False where the number of entitled users cannot matter."""
-        losing = losses.newly_losing
-        return bool(losing) and len({*losing, *losses.lately_revoked}) > self.users
 
-    def engages(self, losing: int, entitled: int) -> bool:
-        return losing > self.users and losing * 100 > entitled * self.percent
-
-    def to_hold(self, losses: Losses) -> set[str]:
-        """Users whose removals must wait. Once stopped, a removal passes only by approval."""
-        losing = losses.newly_losing
-        lately = len(set(losses.lately_revoked) - losing)
-        engaged = self.engages(len(losing) + lately, losses.entitled + lately)
-        unapproved = {
-            user
-            for user, approved in losses.stopped_before.items()
-            if not set(losses.removals.get(user, ())) <= set(approved)
-        }
-        return unapproved | (losing if engaged or losses.interrupted else set())
+def unapproved(
+    removals: Mapping[str, Collection[str]], approved: Mapping[str, Collection[str]]
+) -> set[str]:
+    """Once the brake has stopped a user, their removals pass only as far as they are approved."""
+    return {user for user in approved if not set(removals.get(user, ())) <= set(approved[user])}

@@ -33,7 +33,7 @@ class InlineDispatcher:
         )
         done, total = 0, sum(len(job.entries) for job in jobs)
         for job in jobs:
-            for result in handle_job(self._runtime, job, last_try=True):
+            for result in handle_job(self._runtime, job, queue, last_try=True):
                 if result.error and result.error.stops_run:
                     raise result.error
             done += len(job.entries)

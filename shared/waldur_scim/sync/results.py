@@ -1,8 +1,8 @@
 """What a sync comes to for one user."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any, Self
+from typing import Any
 
 from waldur_scim.errors import SyncError
 
@@ -31,11 +31,6 @@ class Result:
     added: dict[str, str] = field(default_factory=dict)
     removed: dict[str, str] = field(default_factory=dict)
     error: SyncError | None = None
-
-    def followed_by(self, later: Self | None) -> Self:
-        if later is None:
-            return self
-        return replace(later, added=self.added | later.added, removed=self.removed | later.removed)
 
     def as_json(self) -> dict[str, Any]:
         return {

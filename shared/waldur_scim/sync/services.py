@@ -11,7 +11,6 @@ from waldur_scim.entitlements.rules import Rules
 from waldur_scim.errors import OutOfTime
 from waldur_scim.http.client import RequestLimits
 from waldur_scim.scim.service import ScimService
-from waldur_scim.scim.write import Writer
 from waldur_scim.settings.names import Settings
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.state import load
@@ -27,7 +26,7 @@ _WORKER_PATIENCE = 10
 class Priority(IntEnum):
     """Each is the number of slots that such work leaves free for more pressing work."""
 
-    #: Removals, and a single user, who is soon done.
+    #: Removals, and work on a single user.
     URGENT = 0
     #: Runs, and bursts of role changes.
     USUAL = 1
@@ -40,8 +39,6 @@ class Services(NamedTuple):
     waldur: WaldurClient
     scim: ScimService
     rules: Rules
-    #: Shared, so that a halt which one batch meets stops another that runs beside it.
-    writer: Writer
 
     @property
     def threads(self) -> int:
@@ -96,7 +93,7 @@ def _services(runtime: Runtime, settings: Settings, need: _Need) -> Iterator[Ser
             http.limits = RequestLimits(
                 count, need.deadline, http.limits.paused_until, tell_others, need.patience
             )
-        yield Services(runtime, settings, waldur, scim, rules, Writer(scim))
+        yield Services(runtime, settings, waldur, scim, rules)
 
 
 @contextmanager

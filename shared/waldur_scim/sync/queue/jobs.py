@@ -3,31 +3,16 @@
 import json
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from enum import Enum, auto
 from typing import Any, Self
 
 from waldur_scim.errors import InputError
+from waldur_scim.sync.state.older_releases import entries_of_job, job_for_any_release
 from waldur_scim.sync.stored import FORMAT, from_stored
 
 #: The trigger of a job that makes approved removals.
 APPROVAL = "approval"
 # Well inside SQS's 1 MiB.
 _MAX_JOB_BYTES = 250_000
-
-
-class Removals(Enum):
-    """Which of the removals that Waldur implies a worker may make."""
-
-    #: The brake does not apply: a message or a person named the user.
-    ANY = auto()
-    #: As many as the brake allows in an hour without a run.
-    METERED = auto()
-    #: Those that a run found and the brake let through.
-    LISTED = auto()
-    #: None was foreseen. If the worker meets one, it takes it up afterwards as METERED.
-    NONE = auto()
-    #: They wait for a person's approval.
-    HELD = auto()
 
 
 @dataclass
@@ -44,8 +29,8 @@ class ScannedGrant:
 @dataclass
 class JobEntry:
     user: str
-    removals: Removals = Removals.ANY
-    listed: list[str] = field(default_factory=list)
+    #: The removals that are allowed; None for any. Others go ahead only if the brake admits them.
+    may_remove: list[str] | None = None
     #: A name to clean up that our records may not have.
     former_name: str | None = None
     grant: ScannedGrant | None = None
@@ -56,38 +41,20 @@ class JobEntry:
 
     @property
     def removes(self) -> bool:
-        return self.removals not in (Removals.NONE, Removals.HELD)
+        return self.may_remove != []
 
     def to_stored(self) -> dict[str, Any]:
-        return {
-            "user": self.user,
-            "may_remove": None
-            if self.removals in (Removals.ANY, Removals.METERED)
-            else self.listed,
-            "held": self.removals is Removals.HELD,
-            "former_name": self.former_name,
-            "grant": self.grant and vars(self.grant),
-            **{name: value for name in ("account_ids", "username") if (value := vars(self)[name])},
-        }
+        fields = {**vars(self), "grant": self.grant and vars(self.grant)}
+        return {name: value for name, value in fields.items() if value or name == "may_remove"}
 
     @classmethod
-    def from_stored(cls, data: dict[str, Any], *, metered: bool) -> Self:
-        listed = data["may_remove"]
-        if data["held"]:
-            removals = Removals.HELD
-        elif listed is None:
-            removals = Removals.METERED if metered else Removals.ANY
-        else:
-            removals = Removals.LISTED if listed else Removals.NONE
+    def from_stored(cls, data: dict[str, Any]) -> Self:
         grant = data["grant"] and from_stored(ScannedGrant, data["grant"])
-        return from_stored(
-            cls, {**data, "removals": removals, "listed": listed or [], "grant": grant}
-        )
+        return from_stored(cls, {**data, "grant": grant})
 
     def without_detail(self) -> Self:
         """A worker then reads afresh, and may remove anything where something was allowed."""
-        removals = Removals.ANY if self.removals is Removals.LISTED else self.removals
-        return replace(self, removals=removals, listed=[], grant=None)
+        return replace(self, may_remove=None if self.removes else [], grant=None)
 
 
 @dataclass
@@ -127,8 +94,8 @@ class Job:
 
     def _encode(self, entries: Iterable[JobEntry]) -> str:
         fields = {name: value for name, value in vars(self).items() if name != "entries"}
-        fields["metered"] = any(entry.removals is Removals.METERED for entry in self.entries)
-        return json.dumps({"format": FORMAT, "items": [e.to_stored() for e in entries], **fields})
+        items = [entry.to_stored() for entry in entries]
+        return json.dumps(job_for_any_release({"format": FORMAT, "items": items, **fields}))
 
     @classmethod
     def decode(cls, text: str) -> Self:
@@ -136,9 +103,7 @@ class Job:
             data = json.loads(text)
             if data["format"] != FORMAT:
                 raise InputError("the message was written by a later release")
-            entries = [
-                JobEntry.from_stored(item, metered=data["metered"]) for item in data["items"]
-            ]
+            entries = list(map(JobEntry.from_stored, entries_of_job(data)))
             return from_stored(cls, {**data, "entries": entries})
         except (ValueError, TypeError, KeyError, AttributeError):
             raise InputError("this queue takes only the stack's own messages") from None

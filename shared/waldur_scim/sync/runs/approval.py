@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 
 from waldur_scim.errors import InputError, NotFound
-from waldur_scim.sync.queue.jobs import APPROVAL, Job, JobEntry, Removals
+from waldur_scim.sync.queue.jobs import APPROVAL, Job, JobEntry
 from waldur_scim.sync.runs import progress
 from waldur_scim.sync.runs.brake import report_waiting
 from waldur_scim.sync.runs.queueing import queue_job
@@ -23,7 +23,6 @@ def approve(runtime: Runtime, run_id: str, person: str) -> str:
     entries = [
         JobEntry(
             hold.user,
-            Removals.LISTED,
             list(hold.removals),
             hold.username,
             account_ids=hold.account_ids,

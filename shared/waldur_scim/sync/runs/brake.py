@@ -1,8 +1,9 @@
 """Puts a survey to the brake, and stores what it holds. `entitlements.brake` does the judging."""
 
 import logging
+from dataclasses import replace
 
-from waldur_scim.entitlements.brake import Losses
+from waldur_scim.entitlements.brake import unapproved
 from waldur_scim.settings.names import Settings
 from waldur_scim.sync.runs.survey import Survey
 from waldur_scim.sync.runtime import Runtime
@@ -16,27 +17,54 @@ log = logging.getLogger(__name__)
 
 
 def may_engage(store: Store, settings: Settings, survey: Survey) -> bool:
-    return brake_of(settings).may_engage(_losses(store, survey))
+    """By the last full run's number of entitled users, which only another can bring up to date."""
+    losing = _newly_losing(survey)
+    return bool(losing) and _would_stop(store, settings, survey)
 
 
 def to_hold(store: Store, settings: Settings, survey: Survey) -> set[str]:
-    return brake_of(settings).to_hold(_losses(store, survey))
+    """Those whom a run would hold now. Nothing is stored."""
+    stopped = _newly_losing(survey) if _would_stop(store, settings, survey) else set()
+    return stopped | _still_held(survey)
 
 
-def _losses(store: Store, survey: Survey) -> Losses:
-    memory = holds.brake_memory(store)
-    approved = {
-        user: hold.removals if hold.status == HoldStatus.APPROVED else ()
-        for user, hold in survey.holds.items()
-    }
-    lately = memory.lately_revoked(survey.started_at)
-    return Losses(survey.removals, survey.entitled, approved, lately, memory.braking)
+def _would_stop(store: Store, settings: Settings, survey: Survey) -> bool:
+    brake, tally = brake_of(settings), holds.tally(store)
+    if survey.everybody:
+        tally = replace(tally, entitled=_entitled(store, survey))
+    too_many = brake.stops(tally.plus(_newly_losing(survey), survey.waldur_time))
+    return too_many or brake.suspects_another_waldur(survey.vanished, survey.in_ledger)
+
+
+def _entitled(store: Store, survey: Survey) -> int:
+    """Those who lately lost access are part of the whole, as they are part of the loss."""
+    return survey.entitled + holds.tally(store).plus((), survey.waldur_time).count
+
+
+def _newly_losing(survey: Survey) -> set[str]:
+    """Users who have a hold do not count again, or one open hold would delay every leaver."""
+    return survey.removals.keys() - survey.holds.keys()
+
+
+def _still_held(survey: Survey) -> set[str]:
+    return unapproved(survey.removals, {user: h.approved for user, h in survey.holds.items()})
+
+
+def _hold_or_count(store: Store, settings: Settings, survey: Survey) -> set[str]:
+    held = to_hold(store, settings, survey)
+    passing = _newly_losing(survey) - held
+    # A worker may have counted other users since.
+    if passing and not holds.admit(store, brake_of(settings), passing, survey.waldur_time):
+        return held | passing
+    return held
 
 
 def apply_brake(runtime: Runtime, settings: Settings, run: Run, survey: Survey) -> set[str]:
     """Stores the holds that this run calls for, drops those it disproves, and gives the held."""
     store, now = runtime.store, runtime.clock.now()
-    held = set() if run.allow_mass_removal else to_hold(store, settings, survey)
+    if survey.everybody:
+        holds.note_entitled(store, _entitled(store, survey))
+    held = set() if run.allow_mass_removal else _hold_or_count(store, settings, survey)
     new = [
         Hold(found.user, found.username, run.id, now, found.remove, account_ids=found.account_ids)
         for found in map(survey.differences.__getitem__, sorted(held))
@@ -50,7 +78,9 @@ def apply_brake(runtime: Runtime, settings: Settings, run: Run, survey: Survey) 
             run.id,
             extra={"run": run.id, "trigger": run.trigger},
         )
-    holds.drop(store, [user for user, hold in survey.holds.items() if _disproves(survey, hold)])
+    holds.put(store, _with_todays_reasons(store, survey, held))
+    ended = [user for user, hold in survey.holds.items() if _disproves(survey, hold, now)]
+    holds.drop(store, ended)
     return held
 
 
@@ -62,8 +92,21 @@ def _waits_already(survey: Survey, user: str) -> bool:
     return survey.differences[user].remove.keys() <= hold.removals.keys()
 
 
-def _disproves(survey: Survey, hold: Hold) -> bool:
-    if hold.at > survey.started_at or not survey.complete:
+def _with_todays_reasons(store: Store, survey: Survey, held: set[str]) -> list[Hold]:
+    """The waiting holds that are out of date. They stay with their runs."""
+    today = {user: survey.differences[user].remove for user in held if _waits_already(survey, user)}
+    outdated = {user for user in today if today[user] != survey.holds[user].removals}
+    # Read again, so that a decision made during the survey is not overwritten.
+    waiting = holds.waiting(store) if outdated else []
+    return [
+        replace(hold, removals=today[hold.user])
+        for hold in waiting
+        if hold.user in outdated and hold == survey.holds[hold.user]
+    ]
+
+
+def _disproves(survey: Survey, hold: Hold, now: float) -> bool:
+    if survey.started_at < hold.at <= now or not survey.complete:
         return False
     if difference := survey.differences.get(hold.user):
         return not (difference.remove or difference.error)

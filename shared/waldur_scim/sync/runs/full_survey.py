@@ -97,7 +97,7 @@ def survey_everybody(
 ) -> Survey:
     runtime, sides = services.runtime, read_both_sides(services, journal, started_at, since)
     scan, listed, lookups = sides.scan, sides.listed, sides.lookups
-    survey = Survey(started_at, everybody=True, complete=scan.complete)
+    survey = Survey(started_at, services.waldur.now(), everybody=True, complete=scan.complete)
     survey.fingerprint = fingerprint(services, scan.offerings)
     survey.baseline = scan.baseline()
     survey.holds, survey.due_times = holds.read_all(runtime.store), runtime.store.due_times()

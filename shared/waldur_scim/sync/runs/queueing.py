@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from waldur_scim.settings.names import Settings
 from waldur_scim.sync.queue.dispatcher import send_jobs
-from waldur_scim.sync.queue.jobs import Job, JobEntry, Removals
+from waldur_scim.sync.queue.jobs import Job, JobEntry
 from waldur_scim.sync.results import Outcome, is_orphan
 from waldur_scim.sync.runs.progress import SILENCE_LIMIT
 from waldur_scim.sync.runs.survey import Difference, Survey
@@ -39,19 +39,16 @@ def divide(survey: Survey, held: set[str]) -> Work:
             entries.append(_entry(found, is_held=user in held))
     # Users who are due but in order still need a worker, to settle their records.
     in_order = due - survey.differences.keys() if survey.everybody else due & survey.unchanged
-    entries += [JobEntry(user, Removals.NONE) for user in sorted(in_order)]
+    entries += [JobEntry(user, []) for user in sorted(in_order)]
     counts[Outcome.UNCHANGED] = len(survey.unchanged - in_order)
     return Work(entries, {str(outcome): count for outcome, count in counts.items()})
 
 
 def _entry(found: Difference, *, is_held: bool) -> JobEntry:
-    entry = JobEntry(found.user, Removals.NONE, former_name=found.former_name, grant=found.grant)
+    may_remove = [] if is_held else list(found.remove)
+    entry = JobEntry(found.user, may_remove, found.former_name, found.grant)
     if not found.grant:
         entry.account_ids, entry.username = found.account_ids, found.username
-    if is_held:
-        return replace(entry, removals=Removals.HELD)
-    if found.remove:
-        return replace(entry, removals=Removals.LISTED, listed=list(found.remove))
     return entry
 
 

@@ -60,12 +60,17 @@ class Difference:
 @dataclass
 class Survey:
     started_at: float
+    #: The same moment by Waldur's clock.
+    waldur_time: float
     #: Only the users who differ or could not be read.
     differences: dict[str, Difference] = field(default_factory=dict)
     unchanged: set[str] = field(default_factory=set)
     #: SCIM users with values in our namespace whom neither Waldur nor our records know.
     orphans: list[Difference] = field(default_factory=list)
     entitled: int = 0
+    #: How many users hold values by the ledger, and how many of them Waldur has lost silently.
+    in_ledger: int = 0
+    vanished: int = 0
     warnings: list[str] = field(default_factory=list)
     fingerprint: str = ""
     #: The offerings as direct reads saw them, which may differ from one read to the next.
@@ -155,6 +160,7 @@ def survey_users(
 ) -> Survey:
     """Reads each user directly. `deleted` gives the last names of deleted users."""
     runtime, users = services.runtime, sorted(users)
+    waldur_time = services.waldur.now()
     uuids = [user for user in users if not is_orphan(user)]
     records = runtime.store.records(users)
     usernames = {user: record.username for user, record in records.items()}
@@ -168,7 +174,7 @@ def survey_users(
         difference.former_name, difference.grant = deleted.get(user), None
         return difference
 
-    survey = Survey(started_at, holds=held)
+    survey = Survey(started_at, waldur_time, holds=held)
     for answer in answers.values():
         if isinstance(answer, Facts):
             survey.offerings_met.update(answer.offerings.values())

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from waldur_scim.sync.state.shared import FIRST_RELEASE, SharedRecord
+from waldur_scim.sync.state.older_releases import FIRST_DOCUMENT
+from waldur_scim.sync.state.shared import SharedRecord
 from waldur_scim.sync.state.store import Store
 
 
@@ -11,8 +12,7 @@ class _Halt:
     halted: str | None = None
 
 
-# Kept in its first place, or a halt set by an old worker during an upgrade would be missed.
-_RECORD = SharedRecord(_Halt, FIRST_RELEASE)
+_RECORD = SharedRecord(_Halt, FIRST_DOCUMENT)
 
 
 def cause(store: Store) -> str | None:

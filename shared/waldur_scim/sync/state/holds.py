@@ -6,7 +6,7 @@ from enum import StrEnum
 from typing import Any
 
 from waldur_scim.clock import iso_time
-from waldur_scim.entitlements.brake import METER_WINDOW
+from waldur_scim.entitlements.brake import Brake, Tally
 from waldur_scim.sync.state.shared import SharedRecord
 from waldur_scim.sync.state.store import Store
 from waldur_scim.sync.stored import from_stored
@@ -32,6 +32,10 @@ class Hold:
     status: str = HoldStatus.HELD
     #: The ids of the accounts that hold the values, by name.
     account_ids: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def approved(self) -> Collection[str]:
+        return self.removals if self.status == HoldStatus.APPROVED else ()
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -59,39 +63,34 @@ def drop(store: Store, users: Collection[str]) -> None:
     store.delete_documents(_KIND, users)
 
 
-@dataclass(frozen=True)
-class BrakeMemory:
-    #: Who lost access without a run, and when.
-    metered: dict[str, float] = field(default_factory=dict)
-    #: The brake has engaged, and not all of its holds have been stored.
-    braking: bool = False
-
-    def lately_revoked(self, now: float) -> dict[str, float]:
-        return {user: at for user, at in self.metered.items() if at > now - METER_WINDOW}
+_TALLY = SharedRecord(Tally, ("state", "brake"))
 
 
-_MEMORY = SharedRecord(BrakeMemory, ("state", "brake"))
+def tally(store: Store) -> Tally:
+    return _TALLY.read(store)
 
 
-def brake_memory(store: Store) -> BrakeMemory:
-    return _MEMORY.read(store)
+def admit(store: Store, brake: Brake, users: Collection[str], now: float) -> bool:
+    """Counts these users as losing access, unless the brake stops them. All pass, or none."""
+    admitted = False
+
+    def count(before: Tally) -> Tally:
+        nonlocal admitted
+        after = before.plus(users, now)
+        admitted = not brake.stops(after)
+        return after if admitted else before
+
+    _TALLY.update(store, count)
+    return admitted
+
+
+def note_entitled(store: Store, entitled: int) -> None:
+    _TALLY.update(store, lambda before: replace(before, entitled=entitled))
 
 
 def put_from_full_run(store: Store, holds: Sequence[Hold]) -> None:
     """After a crash halfway, the users not yet held could be too few to engage the brake again."""
     if holds:
-        _MEMORY.update(store, lambda memory: replace(memory, braking=True))
+        _TALLY.update(store, lambda before: replace(before, braking=True))
     put(store, holds)
-    _MEMORY.update(store, lambda memory: replace(memory, braking=False))
-
-
-def meter(store: Store, users: Collection[str], now: float, per_hour: int) -> bool:
-    """Counts these users as revoked without a run, unless that would make too many."""
-
-    def count(memory: BrakeMemory) -> BrakeMemory:
-        metered = memory.lately_revoked(now) | dict.fromkeys(users, now)
-        fits = len(metered) <= per_hour
-        return replace(memory, metered=metered) if fits else memory
-
-    metered = _MEMORY.update(store, count).metered
-    return all(metered.get(user) == now for user in users)
+    _TALLY.update(store, lambda before: replace(before, braking=False))

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 from waldur_scim.errors import SyncError
+from waldur_scim.sync.state.older_releases import FIRST_DOCUMENT, shared_fields
 from waldur_scim.sync.state.store import Document, Store
 from waldur_scim.sync.stored import from_stored
 
 T = TypeVar("T")
 
-#: The first release kept the fields of all these records in this one document.
-FIRST_RELEASE = ("control", "stack")
 _SWAP_ATTEMPTS = 50
 
 
@@ -38,6 +37,6 @@ class SharedRecord(NamedTuple, Generic[T]):
         raise SyncError("too many invocations are changing the stack's shared state")
 
     def _parse(self, store: Store, stored: Document | None) -> T:
-        if stored is None and self.key != FIRST_RELEASE:
-            stored = store.document(*FIRST_RELEASE)
-        return from_stored(self.shape, stored.data if stored else {})
+        if stored is None and self.key != FIRST_DOCUMENT:
+            stored = store.document(*FIRST_DOCUMENT)
+        return from_stored(self.shape, shared_fields(stored.data) if stored else {})

@@ -4,13 +4,13 @@ import logging
 from collections.abc import Iterator
 
 from waldur_scim.errors import OutOfTime
-from waldur_scim.sync.queue.jobs import Job, JobEntry
+from waldur_scim.sync.queue.jobs import Job
 from waldur_scim.sync.results import Outcome, Result
 from waldur_scim.sync.services import Services
 from waldur_scim.sync.worker.planning import plan
 from waldur_scim.sync.worker.reading import read
 from waldur_scim.sync.worker.recording import record
-from waldur_scim.sync.worker.steps import Batch, Leased, Mode
+from waldur_scim.sync.worker.steps import Batch, Leased
 from waldur_scim.sync.worker.writing import write
 
 log = logging.getLogger(__name__)
@@ -18,22 +18,23 @@ log = logging.getLogger(__name__)
 _LEASE_WAIT_SECONDS = 15
 
 
-def sync_batch(services: Services, job: Job, mode: Mode = Mode.USUAL) -> list[Result]:
+def sync_batch(services: Services, job: Job) -> list[Result]:
     """One result for each user. Nobody's failure is raised."""
-    batch = Batch(services, job, mode)
+    batch = Batch(services, job)
     results: dict[str, Result] = {}
     # The lease comes before any read, so the last worker to write has the latest view.
-    for leased in _lease(batch, job.entries):
-        for readings in read(batch, leased):
-            plans = plan(batch, readings)
-            writes = write(batch, plans)
-            results |= record(batch, writes)
-    return [results.get(user) or _postponed(user) for user in job.users]
+    for leased in lease(batch):
+        readings = read(batch, leased)
+        plans = plan(batch, readings)
+        writes = write(batch, plans)
+        results |= record(batch, writes)
+    return [results.get(user) or postponed(user) for user in job.users]
 
 
-def _lease(batch: Batch, waiting: list[JobEntry]) -> Iterator[list[Leased]]:
+def lease(batch: Batch) -> Iterator[list[Leased]]:
     """Gives groups of users as their leases come free, for as long as that is worth a wait."""
     runtime, clock = batch.services.runtime, batch.clock
+    waiting = batch.job.entries
     give_up_at = min(clock.now() + _LEASE_WAIT_SECONDS, runtime.deadline)
     while True:
         users = [entry.user for entry in waiting]
@@ -59,7 +60,7 @@ def _groups(batch: Batch, users: list[Leased]) -> list[list[Leased]]:
     return [sound, *retries] if sound else retries
 
 
-def _postponed(user: str) -> Result:
+def postponed(user: str) -> Result:
     error = OutOfTime("another worker is syncing this user")
     log.warning("Sync postponed for %s: %s", user, error)
     return Result(user, "", Outcome.FAILED, error=error)

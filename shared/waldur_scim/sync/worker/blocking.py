@@ -2,14 +2,19 @@
 
 from waldur_scim.errors import InputError, NotFound
 from waldur_scim.sync.queue.jobs import Job, JobEntry
-from waldur_scim.sync.results import Result, is_orphan
+from waldur_scim.sync.results import Outcome, Result, is_orphan
 from waldur_scim.sync.runtime import Runtime
-from waldur_scim.sync.services import Priority
+from waldur_scim.sync.services import Priority, services_for_worker
 from waldur_scim.sync.state import watermark
 from waldur_scim.sync.state.blocks import Block
 from waldur_scim.sync.state.users import Change
-from waldur_scim.sync.worker.consumer import do_job
-from waldur_scim.sync.worker.steps import Mode
+from waldur_scim.sync.worker.batch import lease, postponed
+from waldur_scim.sync.worker.consumer import report
+from waldur_scim.sync.worker.planning import plan
+from waldur_scim.sync.worker.reading import read_without_waldur
+from waldur_scim.sync.worker.recording import record
+from waldur_scim.sync.worker.steps import Batch
+from waldur_scim.sync.worker.writing import write
 
 _LONGEST_REASON = 300
 
@@ -31,7 +36,20 @@ def enforce_block(runtime: Runtime, user: str) -> Result:
     if stored is None:
         raise NotFound("that user is not blocked")
     job = Job([JobEntry(user, former_name=stored.username or None)], "block")
-    return do_job(runtime, settings, job, Priority.URGENT, mode=Mode.BLOCKING)[0]
+    with services_for_worker(runtime, settings, 1, Priority.URGENT) as services:
+        batch, result = Batch(services, job), None
+        for leased in lease(batch):
+            if stored.username:
+                leased[0].record.written.setdefault(stored.username, [])
+            readings = read_without_waldur(batch, leased, runtime.blocks.read())
+            result = record(batch, write(batch, plan(batch, readings)))[user]
+            if result.outcome is Outcome.UNCHANGED and not any(
+                a.account for a in readings[0].accounts
+            ):
+                result.outcome = Outcome.NOT_FOUND
+    result = result or postponed(user)
+    report(runtime, job, [result], last_try=True)
+    return result
 
 
 def unblock(runtime: Runtime, lifted: Block, person: str) -> None:

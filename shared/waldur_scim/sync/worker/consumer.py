@@ -3,20 +3,18 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 
 from waldur_scim.errors import NotConfigured, SyncError
 from waldur_scim.settings.names import Settings
-from waldur_scim.sync.queue.dispatcher import Queue, send_jobs
-from waldur_scim.sync.queue.jobs import Job, JobEntry, Removals, job_for
+from waldur_scim.sync.queue.dispatcher import Queue
+from waldur_scim.sync.queue.jobs import Job, JobEntry, job_for
 from waldur_scim.sync.queue.messages import Request
 from waldur_scim.sync.results import Outcome, Result
 from waldur_scim.sync.runtime import Runtime
-from waldur_scim.sync.services import Priority, Services, services_for_worker
+from waldur_scim.sync.services import Priority, services_for_worker
 from waldur_scim.sync.state import runs
 from waldur_scim.sync.worker.batch import sync_batch
-from waldur_scim.sync.worker.steps import Mode
 from waldur_scim.waldur.direct import ssh_offerings
 from waldur_scim.waldur.offerings import read_offerings
 
@@ -59,40 +57,32 @@ def handle_role_changes(
             entries |= {user: JobEntry(user, username=request.username) for user in request.users}
     earliest = min(filter(None, (request.changed_at for request in requests)), default=None)
     job = Job(list(entries.values()), "role_change", changed_at=earliest)
-    # One user is soon done with the slot that is kept free. A class of joiners would not be.
+    # A single grant is quick, so it may use the slot that is kept free for removals.
     priority = Priority.URGENT if removal or len(entries) == 1 else Priority.USUAL
-    mode = Mode.SHARED if len(requests) > 1 and len(entries) > 1 else Mode.USUAL
-    return do_job(runtime, settings, job, priority, last_try=last_try, mode=mode)
+    return do_job(runtime, settings, job, priority, last_try=last_try)
 
 
 def handle_resource_change(runtime: Runtime, request: Request, *, last_try: bool) -> list[Result]:
-    """Syncs the project's members. A large project is queued in pieces."""
+    """Syncs the project's members, under the brake. A large project is queued in pieces."""
     settings = runtime.settings(writing=True)
-    removals = Removals.NONE if request.only_grants else Removals.METERED
-    entries = [JobEntry(user, removals) for user in _members(runtime, settings, request)]
+    entries = [JobEntry(user, may_remove=[]) for user in _members(runtime, settings, request)]
     job = Job(entries, "resource_change", changed_at=request.changed_at)
     if len(entries) > settings.batch_size:
-        send_jobs(runtime.dispatcher, job.split(settings.batch_size))
+        queue = Queue.BULK if request.only_grants else Queue.REMOVAL
+        runtime.dispatcher.send(queue, [piece.encode() for piece in job.split(settings.batch_size)])
         return []
-    return do_job(
-        runtime,
-        settings,
-        job,
-        Priority.URGENT if job.removes else Priority.USUAL,
-        last_try=last_try,
-    )
+    priority = Priority.USUAL if request.only_grants else Priority.URGENT
+    return do_job(runtime, settings, job, priority, last_try=last_try)
 
 
-def handle_job(
-    runtime: Runtime, job: Job, *, last_try: bool, services: Services | None = None
-) -> list[Result]:
+def handle_job(runtime: Runtime, job: Job, queue: Queue, *, last_try: bool) -> list[Result]:
     """Users whom an earlier delivery of the job finished are left out."""
     store = runtime.store
     earlier = runs.report(store, job.run, job.number) if job.run else None
     done = {u: o for u, o in earlier.outcomes.items() if o != Outcome.FAILED} if earlier else {}
     job = replace(job, entries=[entry for entry in job.entries if entry.user not in done])
 
-    def report(outcomes: dict[str, str], settled: bool) -> None:
+    def report_to_run(outcomes: dict[str, str], settled: bool) -> None:
         if job.run:
             now = runtime.clock.now()
             runs.put_report(
@@ -104,12 +94,14 @@ def handle_job(
     except NotConfigured:
         # The watermark has passed these users, so only their records can bring them back.
         store.mark_due(job.users, runtime.clock.now())
-        report(dict.fromkeys(job.users, Outcome.FAILED), settled=True)
+        report_to_run(dict.fromkeys(job.users, Outcome.FAILED), settled=True)
         raise
-    priority = Priority.URGENT if job.removes else Priority.BULK
-    results = do_job(runtime, settings, job, priority, last_try=last_try, services=services)
+    priority = Priority.URGENT if queue is Queue.REMOVAL else Priority.BULK
+    results = do_job(runtime, settings, job, priority, last_try=last_try)
     failed = any(result.error for result in results)
-    report({result.user: result.outcome for result in results}, settled=last_try or not failed)
+    report_to_run(
+        {result.user: result.outcome for result in results}, settled=last_try or not failed
+    )
     return results
 
 
@@ -125,44 +117,21 @@ def _members(runtime: Runtime, settings: Settings, request: Request) -> list[str
 
 
 def do_job(
-    runtime: Runtime,
-    settings: Settings,
-    job: Job,
-    priority: Priority,
-    *,
-    last_try: bool = True,
-    mode: Mode = Mode.USUAL,
-    services: Services | None = None,
+    runtime: Runtime, settings: Settings, job: Job, priority: Priority, *, last_try: bool = True
 ) -> list[Result]:
-    """It waits for slots of its own, unless it is given `services` that have some."""
     if not job.entries:
         return []
-    own = services_for_worker(runtime, settings, len(job.entries), priority)
     try:
-        with nullcontext(services) if services else own as used:
-            results = _with_late_removals(used, job, sync_batch(used, job, mode))
+        with services_for_worker(runtime, settings, len(job.entries), priority) as services:
+            results = sync_batch(services, job)
     except SyncError as error:
         log.warning("Sync failed: %s", error, extra={"run": job.run, "trigger": job.trigger})
         results = [Result(user, "", Outcome.FAILED, error=error) for user in job.users]
-    _report(runtime, job, results, last_try)
+    report(runtime, job, results, last_try=last_try)
     return results
 
 
-def _with_late_removals(services: Services, job: Job, results: list[Result]) -> list[Result]:
-    """Removals that arose after a run's survey have not met its brake, so they are metered."""
-    surveyed = {e.user for e in job.entries if e.removals in (Removals.LISTED, Removals.NONE)}
-    late = [
-        JobEntry(result.user, Removals.METERED)
-        for result in results
-        if result.outcome is Outcome.HELD and result.user in surveyed
-    ]
-    if not late:
-        return results
-    again = {result.user: result for result in sync_batch(services, Job(late, "late_removal"))}
-    return [first.followed_by(again.get(first.user)) for first in results]
-
-
-def _report(runtime: Runtime, job: Job, results: list[Result], last_try: bool) -> None:
+def report(runtime: Runtime, job: Job, results: list[Result], *, last_try: bool) -> None:
     observer = runtime.observer
     observer.results(results)
     for outcome, count in Counter(result.outcome for result in results).items():

@@ -1,26 +1,21 @@
 """Works through the messages of one invocation, and says which of them failed."""
 
-import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
 from waldur_scim.errors import InputError, NotConfigured
-from waldur_scim.http.parallel import in_parallel
 from waldur_scim.sync.queue.delivery import Delivery
 from waldur_scim.sync.queue.dispatcher import Queue
 from waldur_scim.sync.queue.jobs import Job
 from waldur_scim.sync.queue.messages import Request
 from waldur_scim.sync.results import Result
 from waldur_scim.sync.runtime import Runtime
-from waldur_scim.sync.services import Priority, Services, services_for_worker
 from waldur_scim.sync.worker import consumer
 
 # Work begun with less time than this would fail, and use up one of its message's tries.
 _SECONDS_TO_BEGIN = 25
-_JOBS_AT_ONCE = 2
 # A batch reads all of its users before it writes, so a larger one could time out with nothing done.
 _MOST_USERS_TOGETHER = 20
 
@@ -42,41 +37,16 @@ def handle_deliveries(runtime: Runtime, deliveries: Sequence[Delivery]) -> list[
             contents[position] = delivery.content()
         except InputError as error:
             errors[position] = error
-    with _bulk_services(runtime, list(contents.values())) as services:
-        tasks = _tasks(runtime, deliveries, contents, services)
-
-        def do(task: _Task) -> dict[int, Exception | None]:
-            if task is not tasks[0] and runtime.seconds_left < _SECONDS_TO_BEGIN:
-                later = [deliveries[position] for position in task.messages]
-                task = task._replace(work=partial(_hand_back, runtime, later))
-            return _errors_of(task)
-
-        at_once = min(_JOBS_AT_ONCE, services.threads) if services else 1
-        for found in in_parallel(do, tasks, at_once):
-            errors |= found
+    for number, task in enumerate(_tasks(runtime, deliveries, contents)):
+        if number and runtime.seconds_left < _SECONDS_TO_BEGIN:
+            later = [deliveries[position] for position in task.messages]
+            task = task._replace(work=partial(_hand_back, runtime, later))
+        errors |= _errors_of(task)
     return [errors.get(position) for position in range(len(deliveries))]
 
 
-@contextmanager
-def _bulk_services(runtime: Runtime, contents: list[Job | Request]) -> Iterator[Services | None]:
-    """One set of slots for several bulk jobs, so that one writes while another is recorded."""
-    with ExitStack() as held:
-        services = None
-        if len(contents) > 1 and all(isinstance(job, Job) and not job.removes for job in contents):
-            # Whatever stands in the way, the first job will meet it again and report it.
-            with suppress(Exception):
-                settings = runtime.settings(writing=True)
-                services = held.enter_context(
-                    services_for_worker(runtime, settings, math.inf, Priority.BULK)
-                )
-        yield services
-
-
 def _tasks(
-    runtime: Runtime,
-    deliveries: Sequence[Delivery],
-    contents: dict[int, Job | Request],
-    services: Services | None,
+    runtime: Runtime, deliveries: Sequence[Delivery], contents: dict[int, Job | Request]
 ) -> list[_Task]:
     """Messages that name users are done first and together, so that they share their reads."""
     alike: dict[tuple[bool, bool], dict[int, Request]] = defaultdict(dict)
@@ -84,9 +54,7 @@ def _tasks(
     for position, content in contents.items():
         queue, _, _, last_try = deliveries[position]
         if isinstance(content, Job):
-            work = partial(
-                consumer.handle_job, runtime, content, last_try=last_try, services=services
-            )
+            work = partial(consumer.handle_job, runtime, content, queue, last_try=last_try)
             alone.append(_Task(work, {position: None}))
         elif content.project:
             work = partial(consumer.handle_resource_change, runtime, content, last_try=last_try)

@@ -26,17 +26,17 @@ def covers(record: UserRecord, name: str, plan: Plan) -> bool:
     return plan.add.keys() <= change.added.keys() and plan.remove.keys() <= change.removed.keys()
 
 
-def enter(record: UserRecord, name: str, plan: Plan, batch: Batch) -> None:
+def enter(record: UserRecord, name: str, plan: Plan, batch: Batch, trigger: str) -> None:
     job, clock = batch.job, batch.clock
     # If the plan undoes a pending change, that change must have landed.
     _move_to_unfiled(record, name, clock, added=plan.remove, removed=plan.add)
-    blank = Change(clock.unique_id(), 0, record.user, name, job.trigger, job.run, {}, {})
+    blank = Change(clock.unique_id(), 0, record.user, name, trigger, job.run, {}, {})
     change = record.pending.setdefault(name, blank)
     change.at = clock.now()
     # A run takes the change up once this worker must be gone. With no deadline, that is any time.
     ends_at = batch.services.runtime.ends_at
     record.due_at = ends_at if math.isfinite(ends_at) else change.at
-    change.trigger, change.run = job.trigger, job.run
+    change.trigger, change.run = trigger, job.run
     change.added |= plan.add
     change.removed |= plan.remove
     record.written[name] = sorted({*record.written.get(name, ()), *plan.add})

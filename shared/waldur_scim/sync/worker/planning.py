@@ -3,55 +3,61 @@
 from collections.abc import Collection
 
 from waldur_scim.sync.identity.pairing import UserAccount
-from waldur_scim.sync.queue.jobs import Removals
 from waldur_scim.sync.services import brake_of
 from waldur_scim.sync.state import holds
 from waldur_scim.sync.worker import intents
 from waldur_scim.sync.worker.steps import Batch, Planned, Reading
 
+#: The trigger of a removal that arose after its run had read Waldur.
+_LATE_REMOVAL = "late_removal"
+
 
 def plan(batch: Batch, readings: list[Reading]) -> list[Planned]:
-    plans = _enter_plans(batch, readings)
-    changing = [p.reading.record for p in plans if any(found.plan().size for found in p.allowed)]
+    unforeseen = {r.entry.user: values for r in readings if (values := _unforeseen(r))}
+    admitted, held = _put_to_the_brake(batch, unforeseen)
+    plans, changing = [], []
+    for reading in readings:
+        user, record = reading.entry.user, reading.record
+        allowed = tuple(_limited(found, reading, user in admitted) for found in reading.accounts)
+        trigger = _LATE_REMOVAL if user in admitted and batch.job.run else batch.job.trigger
+        changes = [(found.name, steps) for found in allowed if (steps := found.plan()).size]
+        for name, steps in changes:
+            intents.enter(record, name, steps, batch, trigger)
+        changing += [record] if changes else []
+        needs_a_run = user in unforeseen and user not in admitted and user not in held
+        plans.append(Planned(reading, allowed, needs_a_run))
     if changing:
         batch.store.save(changing, batch.owner)
     return plans
 
 
-def _enter_plans(batch: Batch, readings: list[Reading]) -> list[Planned]:
-    stopped = _stopped_by_meter(batch, readings)
-    plans = [
-        Planned(reading, tuple(_limited(found, reading, stopped) for found in reading.accounts))
-        for reading in readings
-    ]
-    for reading, allowed in plans:
-        for found in allowed:
-            if (changes := found.plan()).size:
-                intents.enter(reading.record, found.name, changes, batch)
-    return plans
-
-
-def _limited(found: UserAccount, reading: Reading, stopped: Collection[str]) -> UserAccount:
-    entry = reading.entry
-    if found.block:
-        return found
-    # A removal always rests on a direct read.
-    if reading.from_scan or entry.user in stopped:
-        return found._replace(goal=found.goal.removing_only(()))
-    if entry.removals in (Removals.ANY, Removals.METERED):
-        return found
-    return found._replace(goal=found.goal.removing_only(entry.listed))
-
-
-def _stopped_by_meter(batch: Batch, readings: list[Reading]) -> set[str]:
-    """Those who would be too many to lose access in one hour without a run."""
-    metered = [reading for reading in readings if reading.entry.removals is Removals.METERED]
-    losing = {
-        r.entry.user for r in metered if any(a.plan().remove and not a.block for a in r.accounts)
-    }
-    if not losing:
+def _unforeseen(reading: Reading) -> set[str]:
+    """The removals that the entry does not allow."""
+    allowed = reading.entry.may_remove
+    if allowed is None or reading.from_scan:
         return set()
-    held = losing & holds.read_all(batch.store).keys()
-    per_hour = brake_of(batch.services.settings).resource_revocations_per_hour
-    fits = holds.meter(batch.store, sorted(losing - held), batch.clock.now(), per_hour)
-    return held if fits else losing
+    braked = (found for found in reading.accounts if not found.block)
+    return {value for found in braked for value in found.plan().remove} - set(allowed)
+
+
+def _put_to_the_brake(
+    batch: Batch, removals: dict[str, set[str]]
+) -> tuple[Collection[str], Collection[str]]:
+    """The users whose removals may go ahead, and those whose removals a hold already covers."""
+    if not removals:
+        return (), ()
+    services, stopped = batch.services, holds.read_all(batch.store)
+    new = sorted(removals.keys() - stopped.keys())
+    fits = new and holds.admit(batch.store, brake_of(services.settings), new, services.waldur.now())
+    held = [u for u in removals if u in stopped and removals[u] <= stopped[u].removals.keys()]
+    return new if fits else (), held
+
+
+def _limited(found: UserAccount, reading: Reading, admitted: bool) -> UserAccount:
+    # A removal always rests on a direct read.
+    if reading.from_scan:
+        return found._replace(goal=found.goal.removing_only(()))
+    if found.block or reading.entry.may_remove is None:
+        return found
+    allowed = found.plan().remove if admitted else reading.entry.may_remove
+    return found._replace(goal=found.goal.removing_only(allowed))

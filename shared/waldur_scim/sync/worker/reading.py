@@ -1,7 +1,6 @@
 """Step 1: what each user should hold, from Waldur, and what they do hold, from SCIM."""
 
 import logging
-from collections.abc import Iterator
 
 from waldur_scim.entitlements.facts import Facts
 from waldur_scim.entitlements.plan import Goal
@@ -17,7 +16,7 @@ from waldur_scim.sync.state import watermark
 from waldur_scim.sync.state.blocks import Blocks
 from waldur_scim.sync.state.users import KnownName, UserRecord, known_names
 from waldur_scim.sync.worker import intents
-from waldur_scim.sync.worker.steps import Batch, Failure, Leased, Mode, Reading
+from waldur_scim.sync.worker.steps import Batch, Failure, Leased, Reading
 from waldur_scim.waldur.direct import Answer, DirectReader
 
 log = logging.getLogger(__name__)
@@ -25,28 +24,18 @@ log = logging.getLogger(__name__)
 _CLOCK_SKEW = 1
 
 
-def read(batch: Batch, users: list[Leased]) -> Iterator[list[Reading]]:
-    """Gives all users at once or, outside the usual mode, first those who are quickly read."""
+def read(batch: Batch, users: list[Leased]) -> list[Reading]:
     blocks = batch.attempt(batch.services.runtime.blocks.read)
     if isinstance(blocks, SyncError):
-        yield _blocks_unknown(users, blocks)
-        return
-    if batch.mode is not Mode.USUAL:
-        with batch.hurried():
-            readings = _read(batch, users, blocks)
-        yield [reading for reading in readings if not reading.failure]
-        users = [Leased(reading.entry, reading.record) for reading in readings if reading.failure]
-    if users and batch.mode is Mode.BLOCKING:
-        yield _read_without_waldur(batch, users, blocks)
-    elif users:
-        yield _read(batch, users, blocks)
+        return _blocks_unknown(users, blocks)
+    return _read(batch, users, blocks)
 
 
 def _blocks_unknown(users: list[Leased], error: SyncError) -> list[Reading]:
     return [Reading(*user, failure=Failure("Reading the blocks", error)) for user in users]
 
 
-def _read_without_waldur(batch: Batch, users: list[Leased], blocks: Blocks) -> list[Reading]:
+def read_without_waldur(batch: Batch, users: list[Leased], blocks: Blocks) -> list[Reading]:
     # Only Waldur knows whether a name has changed or passed on, so a full run must check.
     watermark.want_full_run(batch.store, batch.clock.now())
     lookups = LookupsWithoutWaldur(batch.services, blocks, writing=True)

@@ -4,12 +4,12 @@ import logging
 from collections.abc import Sequence
 
 from waldur_scim.sync.identity.pairing import UserAccount
-from waldur_scim.sync.queue.jobs import APPROVAL, Removals
+from waldur_scim.sync.queue.jobs import APPROVAL
 from waldur_scim.sync.results import Outcome, Result
 from waldur_scim.sync.state import holds
 from waldur_scim.sync.state.users import Change, UserRecord
 from waldur_scim.sync.stored import from_stored
-from waldur_scim.sync.worker.steps import Applied, Batch, Mode, Reading
+from waldur_scim.sync.worker.steps import Applied, Batch, Reading
 
 log = logging.getLogger(__name__)
 
@@ -48,10 +48,6 @@ def _missing_account(reading: Reading) -> UserAccount | None:
     return next((a for a in reading.accounts if not a.former and a.account is None), None)
 
 
-def _block_found_nobody(batch: Batch, reading: Reading) -> bool:
-    return batch.mode is Mode.BLOCKING and not any(found.account for found in reading.accounts)
-
-
 def _result(batch: Batch, applied: Applied, seen: Sequence[Change]) -> Result:
     record, run = applied.reading.record, batch.job.run
     added = {value: why for change in seen for value, why in change.added.items()}
@@ -62,7 +58,7 @@ def _result(batch: Batch, applied: Applied, seen: Sequence[Change]) -> Result:
         outcome = Outcome.HELD
     elif removed or added:
         outcome = Outcome.REVOKED if removed else Outcome.GRANTED
-    elif _missing_account(applied.reading) or _block_found_nobody(batch, applied.reading):
+    elif _missing_account(applied.reading):
         outcome = Outcome.NOT_FOUND
     elif run and record.run == run and record.outcome in (Outcome.GRANTED, Outcome.REVOKED):
         # An earlier delivery of this job made the change, and died before its report.
@@ -79,9 +75,8 @@ def _close(batch: Batch, applied: Applied, result: Result, now: float) -> None:
     record.error = str(result.error)[:1000] if result.error else None
 
     unseen = any(found.account and found.name in record.pending for found in reading.accounts)
-    left_for_a_run = applied.removals_wait and reading.entry.removals is not Removals.HELD
     missing = _missing_account(reading)
-    if result.error or applied.may_still_land or unseen or left_for_a_run:
+    if result.error or applied.may_still_land or unseen or applied.needs_a_run:
         record.due_at = now
     elif missing and missing.goal.assessment.expected:
         if result.removed or record.due_at is None or record.due_at <= now:

@@ -1,8 +1,6 @@
 """What the steps of a batch share, and the values that they hand on."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from enum import Enum, auto
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from waldur_scim.errors import SyncError
@@ -13,15 +11,6 @@ from waldur_scim.sync.services import Services
 from waldur_scim.sync.state.users import UserRecord
 
 T = TypeVar("T")
-_HURRIED_PATIENCE = 1
-
-
-class Mode(Enum):
-    USUAL = auto()
-    #: The users come from several messages, so nobody must wait for another's slow reads.
-    SHARED = auto()
-    #: The users are blocked, and lose their values even if Waldur does not answer.
-    BLOCKING = auto()
 
 
 class Leased(NamedTuple):
@@ -50,6 +39,8 @@ class Planned(NamedTuple):
     reading: Reading
     #: The accounts again, each with a goal that allows only the removals that may be made.
     allowed: tuple[UserAccount, ...]
+    #: The brake stopped a removal that no hold covers, so a run must take it up.
+    needs_a_run: bool = False
 
 
 class Applied(NamedTuple):
@@ -59,13 +50,14 @@ class Applied(NamedTuple):
     removals_wait: bool = False
     #: A PATCH got no clear answer, so the SCIM service may still apply it.
     may_still_land: bool = False
+    needs_a_run: bool = False
 
 
 class Batch:
     """One job, while one worker is on it."""
 
-    def __init__(self, services: Services, job: Job, mode: Mode) -> None:
-        self.services, self.job, self.mode = services, job, mode
+    def __init__(self, services: Services, job: Job) -> None:
+        self.services, self.job = services, job
         self.store, self.clock = services.runtime.store, services.runtime.clock
         #: Names this worker in its leases.
         self.owner = self.clock.unique_id()
@@ -80,20 +72,6 @@ class Batch:
         except SyncError as error:
             self._stopped_by = self._stopped_by or error
             return error
-
-    @contextmanager
-    def hurried(self) -> Iterator[None]:
-        """Inside, a slow request fails soon, and no failure stops later work."""
-        limits = [client.http.limits for client in (self.services.waldur, self.services.scim)]
-        patience, stopped_by = limits[0].patience, self._stopped_by
-        for limit in limits:
-            limit.patience = min(patience, _HURRIED_PATIENCE)
-        try:
-            yield
-        finally:
-            for limit in limits:
-                limit.patience = patience
-            self._stopped_by = stopped_by
 
     def log_fields(self, record: UserRecord) -> dict[str, str | None]:
         job = self.job

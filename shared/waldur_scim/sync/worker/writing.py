@@ -17,9 +17,9 @@ log = logging.getLogger(__name__)
 
 
 def write(batch: Batch, plans: list[Planned]) -> list[Applied]:
-    writer = batch.services.writer
+    writer = Writer(batch.services.scim)
     if any(found.plan().add for planned in plans for found in planned.allowed):
-        writer.halt = halt.cause(batch.store) or writer.halt
+        writer.halt = halt.cause(batch.store)
     # Removals get the first turns.
     plans = sorted(plans, key=lambda p: not any(found.plan().remove for found in p.allowed))
     return in_parallel(lambda p: _write_user(batch, writer, p), plans, batch.services.threads)
@@ -30,7 +30,7 @@ def _write_user(batch: Batch, writer: Writer, planned: Planned) -> Applied:
     if reading.failure:
         return Applied(reading, reading.failure)
     errors: list[SyncError] = []
-    removals_wait = may_still_land = False
+    removals_wait, may_still_land, needs_a_run = False, False, planned.needs_a_run
     # Former names go first, and one account's failure does not spare another.
     for found, allowed in reversed(list(zip(reading.accounts, planned.allowed, strict=True))):
         if found.account is None:
@@ -42,12 +42,13 @@ def _write_user(batch: Batch, writer: Writer, planned: Planned) -> Applied:
         if written.account:
             seen = found._replace(account=written.account)
             removals_wait |= bool(seen.plan().remove)
+            needs_a_run |= not seen.plan().remove.keys() <= found.plan().remove.keys()
             intents.settle(reading.record, seen, batch.clock)
             errors += filter(None, [seen.fault()])
     if errors:
         batch.attempt(lambda: _stop_if_everybody_would_fail(batch, errors))
     failure = Failure("SCIM update", errors[0]) if errors else None
-    return Applied(reading, failure, removals_wait, may_still_land)
+    return Applied(reading, failure, removals_wait, may_still_land, needs_a_run)
 
 
 def _write_account(
@@ -59,7 +60,7 @@ def _write_account(
     def announce(plan: Plan) -> None:
         # The account may have changed since the plan was saved, and the plan with it.
         if not intents.covers(record, allowed.name, plan):
-            intents.enter(record, allowed.name, plan, batch)
+            intents.enter(record, allowed.name, plan, batch, batch.job.trigger)
             batch.store.save([record], batch.owner)
 
     written = batch.attempt(lambda: writer.write(account, allowed.goal, announce))

@@ -1,0 +1,30 @@
+"""Everything that exists only because of what 6f08025 and be4cb25 stored, or may still read.
+
+Invocations of an older release go on for some minutes after a stack is upgraded.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+#: 6f08025 kept the fields of every shared record in this one document. Each record is read from
+#: there until it is first written. The halt still lives there, where old workers look for it.
+FIRST_DOCUMENT = ("control", "stack")
+#: 6f08025 refuses unknown fields in a DynamoDB item's `data`, so these are kept beside it.
+ADDED_FIELDS = frozenset({"account_ids"})
+
+
+def shared_fields(data: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The brake's count of one hour, `metered`, is the start of the count of a day."""
+    return {"lost": data["metered"], **data} if "metered" in data else data
+
+
+def entries_of_job(data: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """In a `metered` job, "any removal" meant those that the brake lets through."""
+    items = data["items"]
+    return [{**item, "may_remove": []} for item in items] if data["metered"] else list(items)
+
+
+def job_for_any_release(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """With the fields that older workers require."""
+    items = [{"held": False, "former_name": None, "grant": None, **i} for i in fields["items"]]
+    return {**fields, "items": items, "metered": False}
