@@ -53,7 +53,7 @@ def held_run(centre, sync, monkeypatch):
 def test_an_incomplete_scan_drops_no_hold(centre, sync, held_run):
     def skip_zoe(request, app):
         reply = app(request)
-        if request.path != "/api/users/":
+        if request.path != "/api/users/" or reply.status != 200:
             return reply
         rows = [row for row in json.loads(reply.body) if row["username"] != "zoe"]
         return replace(reply, body=json.dumps(rows).encode())
