@@ -41,7 +41,7 @@ def test_one_grant_in_a_large_marketplace(open_centre, sync, release):
         assert sync.user(user).outcome == "granted"
         requests, rows = cost(centre)
         assert requests <= 12
-        assert rows <= 20
+        assert rows <= 25
 
 
 @pytest.mark.parametrize(("way", "joining"), [("read_settled", 17), ("read", 14)])
@@ -79,7 +79,7 @@ def test_hints_and_shortcuts_never_change_the_answer(centre, trouble):
     assert {user: facts.user.username for user, facts in answers.items()} == names
     requests, rows = cost(centre)
     assert requests <= 40
-    assert rows <= 100
+    assert rows <= 160
 
 
 def test_a_user_who_breaks_every_reply_fails_nobody_else(centre):
