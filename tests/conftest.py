@@ -5,15 +5,17 @@ import pytest
 
 from tests.support.harness import Harness
 from tests.support.local_stack import LocalStack
-from waldur_scim.settings.names import SETTINGS
+from waldur_scim.settings.names import SECRET_FILES, SETTINGS
 from waldur_scim_tools.sandbox.centre import SCIM_KEY, Centre
 from waldur_scim_tools.sandbox.emulator import aim_at_emulator, running_emulator
 from waldur_scim_tools.sandbox.scim_light import LightScim
 
 # Before any test can make an AWS client: dummy credentials and a loopback endpoint.
 aim_at_emulator()
-for name in [*SETTINGS, "WALDUR_SCIM_STACK", "WALDUR_SCIM_STATE"]:
+for name in [*SETTINGS, *SECRET_FILES, "WALDUR_SCIM_STACK", "WALDUR_SCIM_STATE"]:
     os.environ.pop(name, None)
+# This machine may be a real site.
+os.environ["WALDUR_SCIM_CONFIG"] = "none"
 
 
 @pytest.fixture(autouse=True)

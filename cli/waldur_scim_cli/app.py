@@ -20,10 +20,12 @@ from waldur_scim_cli.commands import (
     sync,
     webhook,
 )
+from waldur_scim_cli.options.config import ConfigFile, taking_config
 
 app = typer.Typer(
     help="Keeps SSH entitlements in a SCIM service in step with Waldur.\n\n"
-    "Settings come from the environment or, with COMMAND --stack NAME, from a deployed stack. "
+    "Settings come from the environment and a settings file or, with COMMAND --stack NAME, "
+    "from a deployed stack. "
     "Without one, what was done is remembered in a state file, which `doctor` names. "
     "Only config, redrive and webhook need a stack.",
     epilog="Exit codes: 0 done, 1 something failed, 2 usage or settings, 3 removals held, "
@@ -43,7 +45,7 @@ for command in (
     *(block.block, block.unblock),
     demo.demo,
 ):
-    app.command()(command)
+    app.command()(taking_config(command))
 app.add_typer(config.app, name="config")
 app.add_typer(webhook.app, name="webhook")
 
@@ -60,5 +62,6 @@ def _global_options(
         bool,
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
     ] = False,
+    config_file: ConfigFile = None,
 ) -> None:
     pass

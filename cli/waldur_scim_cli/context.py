@@ -12,10 +12,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from waldur_scim.errors import NotConfigured, SettingError, SyncError
+from waldur_scim.settings.sources import LocalSettings
 from waldur_scim.sync import queries
 from waldur_scim.sync.local import local_runtime
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.services import Services
+from waldur_scim_cli.options import settings_file
 from waldur_scim_cli.output import terminal
 from waldur_scim_cli.output.interruption import stopping_at_once
 from waldur_scim_cli.output.terminal import Json
@@ -58,10 +60,15 @@ class Context:
         return Stack(str(self.stack_name))
 
     @functools.cached_property
+    def settings(self) -> LocalSettings:
+        """Without a stack. `settings(True)` reads them afresh, for the runtime too."""
+        return settings_file.load_settings()
+
+    @functools.cached_property
     def runtime(self) -> Runtime:
         if not self.stack_name:
             return self.resources.enter_context(
-                local_runtime(os.environ, self.watcher, remember=True)
+                local_runtime(self.settings, self.watcher, remember=True)
             )
         return self.stack.runtime(self.watcher)
 
@@ -101,8 +108,11 @@ class Context:
 
     def command_line(self, *arguments: str) -> str:
         """A command that acts where this one does, fit to be pasted into a shell."""
-        stack = ("--stack", self.stack_name) if self.stack_name else ()
-        return shlex.join(("waldur-scim", *arguments, *stack))
+        if self.stack_name:
+            arguments += ("--stack", self.stack_name)
+        elif (file := self.settings.file) and file.path != settings_file.SYSTEM_FILE:
+            arguments += ("--config", str(file.path))
+        return shlex.join(("waldur-scim", *arguments))
 
     def if_interrupted(self, message: str) -> None:
         """From here on Ctrl-C ends the process at once, with this message and the changes seen."""

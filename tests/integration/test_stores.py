@@ -170,6 +170,7 @@ def test_the_latest_runs_come_first(store):
 def test_audit_entries_past_their_retention_are_not_shown(store):
     record = store.lease(["u"], "one", 0, 60)["u"]
     store.release([record], "one", [change()], keep=time.time() - 1)
+    store.prune(time.time())
     assert store.history("u") == []
 
 

@@ -114,9 +114,9 @@ class _LogFormat(logging.Formatter):
 def start_logging() -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_LogFormat())
-    if sys.stderr.isatty() and "LOG_LEVEL" not in os.environ:
+    if sys.stderr.isatty():
         # A person is watching, and the report says all that the log would, bar tracebacks.
-        handler.addFilter(lambda record: bool(record.exc_info))
+        handler.addFilter(lambda record: bool(record.exc_info) or "LOG_LEVEL" in os.environ)
     logging.getLogger("waldur_scim").handlers = [handler]
 
 

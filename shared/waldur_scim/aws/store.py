@@ -80,6 +80,12 @@ _despite_contention = tenacity.retry(
 
 
 class DynamoStore:
+    def prune(self, now: float) -> None:
+        """DynamoDB deletes expired items itself, by its own clock."""
+
+    def check_writable(self) -> None:
+        """A table does not fill up."""
+
     def lease(
         self, users: Collection[str], owner: str, now: float, until: float
     ) -> dict[str, UserRecord]:

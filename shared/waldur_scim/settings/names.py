@@ -9,6 +9,8 @@ from waldur_scim.settings import parsers
 from waldur_scim.settings.parsers import one_of, whole_number
 
 SWITCH = "SCIM_MEMBERSHIP_SYNC_ENABLED"
+#: Without a stack: the state file's path, or `none`.
+STATE = "WALDUR_SCIM_STATE"
 
 
 class Setting(NamedTuple):
@@ -115,3 +117,5 @@ class Settings:
 SETTINGS: dict[str, Setting] = {
     entry.metadata["setting"].name: entry.metadata["setting"] for entry in fields(Settings)
 }
+#: Without a stack, each of these may name a file that holds the secret.
+SECRET_FILES = {f"{name}_FILE": name for name, setting in SETTINGS.items() if setting.is_secret}

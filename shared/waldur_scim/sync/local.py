@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from waldur_scim.errors import SettingError
+from waldur_scim.settings.sources import LocalSettings
 from waldur_scim.sync import operations
 from waldur_scim.sync.queue.dispatcher import Queue
 from waldur_scim.sync.queue.jobs import Job
@@ -48,9 +49,14 @@ class InlineDispatcher:
 
 @contextmanager
 def local_runtime(
-    environment: Mapping[str, str], observer: Observer | None = None, *, remember: bool = False
+    settings: LocalSettings | Mapping[str, str],
+    observer: Observer | None = None,
+    *,
+    remember: bool = False,
 ) -> Iterator[Runtime]:
     """State is kept in the file that WALDUR_SCIM_STATE names or, with `remember`, a default one."""
+    source = settings if isinstance(settings, LocalSettings) else LocalSettings(settings)
+    environment = source(False)
     named = location.named_file(environment)
     path = named or (location.default_file(environment) if remember else None)
     observer = observer or Observer()
@@ -66,7 +72,7 @@ def local_runtime(
         store = SqliteStore()
     with closing(store):
         yield Runtime(
-            lambda fresh: environment,
+            source,
             store,
             InlineDispatcher,
             BlockFiles(Path(f"{path}.blocked")) if path else NoBlockList(),

@@ -35,6 +35,7 @@ _TABLES = ("users", "audit", "documents", "blobs", "attendance")
 # As long as a run is kept.
 _ATTENDANCE_KEPT = 90 * 86400
 _LOCK_WAIT_SECONDS = 60
+_WRITE_TEST_BYTES = 64 * 1024
 
 
 def _json(value: object) -> str:
@@ -70,9 +71,6 @@ class SqliteStore:
             raise SyncError(f"{self._path} holds format {found}, written by a later release")
         if not found:
             self._db.executescript(f"BEGIN IMMEDIATE; {_SCHEMA} COMMIT;")
-        with self._transaction() as db:
-            for table in _TABLES:
-                db.execute(f"DELETE FROM {table} WHERE expires_at < ?", [time.time()])
 
     @property
     def is_file(self) -> bool:
@@ -102,6 +100,15 @@ class SqliteStore:
 
     def _has_ended(self, process: str) -> bool:
         return bool(self._processes and self._processes.has_ended(process))
+
+    def prune(self, now: float) -> None:
+        with self._transaction() as db:
+            for table in _TABLES:
+                db.execute(f"DELETE FROM {table} WHERE expires_at < ?", [now])
+
+    def check_writable(self) -> None:
+        self.put_blob("write test", bytes(_WRITE_TEST_BYTES), keep=0)
+        self.delete_blob("write test")
 
     def lease(
         self, users: Collection[str], owner: str, now: float, until: float
@@ -170,13 +177,11 @@ class SqliteStore:
         return {key: {member for (member,) in self._rows(query, key, *bound)} for key in keys}
 
     def history(self, user: str) -> list[Change]:
-        query = "SELECT data FROM audit WHERE user = ? AND expires_at > ? ORDER BY at, rowid"
-        return [from_stored(Change, json.loads(d)) for (d,) in self._rows(query, user, time.time())]
+        rows = self._rows("SELECT data FROM audit WHERE user = ? ORDER BY at, rowid", user)
+        return [from_stored(Change, json.loads(data)) for (data,) in rows]
 
     def changes_since(self, since: float) -> Iterator[Change]:
-        rows = self._rows(
-            "SELECT data FROM audit WHERE at >= ? AND expires_at > ?", since, time.time()
-        )
+        rows = self._rows("SELECT data FROM audit WHERE at >= ?", since)
         return (from_stored(Change, json.loads(data)) for (data,) in rows)
 
     def add_to_history(self, change: Change, keep: float) -> None:

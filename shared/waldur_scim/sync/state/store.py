@@ -20,6 +20,12 @@ class Link(NamedTuple):
 
 
 class Store(Protocol):
+    def prune(self, now: float) -> None:
+        """Deletes what was to be kept only until before `now`."""
+
+    def check_writable(self) -> None:
+        """Raises StateError, with the cause, if a write fails."""
+
     # Users
 
     def lease(
