@@ -1,4 +1,4 @@
-"""EventBridge schedules: the hourly run, or with `{"mode": "full"}` the daily one.
+"""EventBridge schedules: the hourly run, the daily one (`{"mode": "full"}`) and the poll ("poll").
 
 Its other events are internal: planning a requested full run, and what `waldur-scim` asks of it.
 """
@@ -9,12 +9,16 @@ from aws_lambda_powertools.utilities.typing import LambdaContext
 
 from waldur_scim import tasks
 from waldur_scim.aws.invocation import begin_invocation
+from waldur_scim.aws.logs import logger
 from waldur_scim.aws.probe import probe
-from waldur_scim.errors import InputError
+from waldur_scim.errors import InputError, SyncError
 from waldur_scim.settings.names import SETTINGS, SWITCH
 from waldur_scim.sync import operations, queries
+from waldur_scim.sync.runtime import Runtime
 
 _TASKS = {"recent": tasks.sync_recent_entitlements, "full": tasks.sync_all_entitlements}
+# One starts each minute, so they must not pile up while Waldur is slow.
+_POLL_SECONDS = 180
 
 
 def handler(event: dict[str, Any] | None, context: LambdaContext) -> dict[str, Any]:
@@ -28,11 +32,25 @@ def handler(event: dict[str, Any] | None, context: LambdaContext) -> dict[str, A
     mode = str(event.get("mode", "recent")).strip().lower()
     if mode == "probe":
         return probe(runtime)
+    if mode == "poll":
+        return _poll(runtime)
     if mode == "report_held":
         return {"held": operations.report_waiting(runtime)}
     if mode not in _TASKS:
-        raise InputError('mode must be "recent" or "full"')
+        raise InputError('mode must be "recent", "full" or "poll"')
     if not SETTINGS[SWITCH].parse(runtime.source(False).get(SWITCH)):
         # Nothing is overdue while the sync is switched off, so the alarm stays quiet.
         runtime.observer.metric("Reconciled", 1)
     return _TASKS[mode]()
+
+
+def _poll(runtime: Runtime) -> dict[str, Any]:
+    """A failure is no crash: the next poll makes up for it, and only a series raises an alarm."""
+    runtime.ends_at = min(runtime.ends_at, runtime.clock.now() + _POLL_SECONDS)
+    try:
+        operations.poll(runtime)
+    except SyncError as error:
+        logger.warning("The poll failed: %s", error)
+        runtime.observer.metric("FailedPolls", 1)
+        return {"kind": "poll", "state": "failed", "error": str(error)}
+    return {"kind": "poll", "state": "completed"}

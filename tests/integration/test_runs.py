@@ -133,7 +133,7 @@ def test_a_full_sync_of_600_users_in_order_reads_only_pages_and_stores_no_user(c
     populate(centre, 600, synced=True)
     assert nonzero(sync.full()) == {"unchanged": 603}
     assert len(centre.scim_server.requests) <= 10
-    assert len(centre.waldur_server.requests) <= 11
+    assert len(centre.waldur_server.requests) <= 13
     assert sync.store.records() == {}
 
     centre.scim_server.requests.clear()

@@ -7,9 +7,9 @@ from waldur_scim.entitlements.rules import Rules
 from waldur_scim.errors import TooManyRows, WaldurError
 from waldur_scim.http.client import Params
 from waldur_scim.waldur import events, modified, rows
-from waldur_scim.waldur.changes import read_events
 from waldur_scim.waldur.client import OFFERING_USERS, OFFERINGS, RESOURCES, USERS, WaldurClient
 from waldur_scim.waldur.direct import ssh_offerings
+from waldur_scim.waldur.event_log import read_events
 from waldur_scim.waldur.expiry import expired_roles
 from waldur_scim.waldur.offerings import read_offerings
 from waldur_scim.waldur.paging import read_page
@@ -58,7 +58,7 @@ class _Trials:
             "events": lambda: read_events(waldur, later, events.WATCHED_EVENTS),
             "changed resources": lambda: modified.resources(waldur, later, offerings),
             "deleted resources": lambda: take_mark(waldur),
-            "changed offering users": lambda: modified.offering_users(waldur, later, offerings),
+            "changed offering users": lambda: modified.offering_users(waldur, later),
             "changed users": lambda: modified.users(waldur, later),
             "expired roles": lambda: expired_roles(waldur, now, now),
         }

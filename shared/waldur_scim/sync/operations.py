@@ -4,6 +4,7 @@ from waldur_scim.sync.runs.approval import approve, discard
 from waldur_scim.sync.runs.brake import report_waiting
 from waldur_scim.sync.runs.full_run import request_full_run, scan_for, sync_everybody
 from waldur_scim.sync.runs.hourly_run import sync_recent
+from waldur_scim.sync.runs.poll import poll
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.state import halt
 from waldur_scim.sync.worker.blocking import block, enforce_block, unblock
@@ -17,6 +18,7 @@ __all__ = [
     "enforce_block",
     "handle_deliveries",
     "log_skip",
+    "poll",
     "report_waiting",
     "request_full_run",
     "resume",

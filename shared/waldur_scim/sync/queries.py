@@ -19,6 +19,7 @@ from waldur_scim.sync.identity.names import SeveralUsers, User, chosen_users, fi
 from waldur_scim.sync.identity.pairing import UserAccount
 from waldur_scim.sync.results import Outcome
 from waldur_scim.sync.runs.full_run import is_owed as full_run_is_owed
+from waldur_scim.sync.runs.poll import last_success as last_poll
 from waldur_scim.sync.runs.preview import Preview, preview_everybody, preview_recent, preview_users
 from waldur_scim.sync.runs.progress import status as run_status
 from waldur_scim.sync.runtime import Runtime
@@ -61,6 +62,7 @@ __all__ = [
     "held_removals",
     "history",
     "judge",
+    "last_poll",
     "latest_runs",
     "options_of",
     "orphans",

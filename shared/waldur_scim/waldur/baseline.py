@@ -36,7 +36,7 @@ def digest(uuid: str, *used: object) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class Baseline:
-    #: Every change made before this time is in it.
+    #: Every change made before this time, by Waldur's clock, is in it.
     taken_at: float
     #: The offerings with login hosts, and those of their resources that give access.
     offerings: frozenset[str]
@@ -72,6 +72,10 @@ class Baseline:
             noticed_rows=_latest(since, self.noticed_rows, other.noticed_rows, changed),
             expiry_page=self.expiry_page or other.expiry_page,
         )
+
+    def same_resources(self, other: "Baseline") -> bool:
+        same_list = (self.offerings, self.mark) == (other.offerings, other.mark)
+        return same_list and self.resources == other.resources
 
     def encode(self) -> bytes:
         head = {

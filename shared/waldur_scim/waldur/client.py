@@ -70,6 +70,10 @@ class WaldurClient:
             self.check_rights()
         return self.http.clock.now() + (self.http.clock_offset or 0)
 
+    def time_at(self, ours: float) -> float:
+        """What Waldur's clock showed when ours showed this."""
+        return ours + self.now() - self.http.clock.now()
+
     def caller(self) -> Caller:
         fields = {"field": ("uuid", "username", "is_staff", "is_support")}
         try:
@@ -242,7 +246,12 @@ class WaldurClient:
         self, project: str, offerings: Collection[str] | None, limit: int = MAX_ROWS
     ) -> tuple[Resource | BadRow, ...]:
         """The project's resources of these offerings, or of any."""
+        found = self.resource_rows(project, offerings, limit)
+        return tuple(sorted({rows.or_bad_row(rows.resource, row) for row in found}))
 
+    def resource_rows(
+        self, project: str, offerings: Collection[str] | None, limit: int = MAX_ROWS
+    ) -> list[Row]:
         def read(only: Params) -> list[Row]:
             params = {"project_uuid": project, "o": "created", "field": rows.RESOURCE_FIELDS}
             return self.rows(RESOURCES, {**params, **only}, limit, shrinking=False)
@@ -252,8 +261,7 @@ class WaldurClient:
             for r in self.narrowed(offerings or (), read)
             if rows.may_be(r, "project_uuid", [project])
         ]
-        kept = (r for r in own if offerings is None or rows.may_be(r, "offering_uuid", offerings))
-        return tuple(sorted({rows.or_bad_row(rows.resource, row) for row in kept}))
+        return [r for r in own if offerings is None or rows.may_be(r, "offering_uuid", offerings)]
 
     def members(self, project: str, limit: int = MAX_ROWS) -> list[str]:
         found = self.rows(USERS, {"project_uuid": project, "field": "uuid"}, limit)

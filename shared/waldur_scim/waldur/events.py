@@ -7,6 +7,7 @@ from waldur_scim.entitlements.identifiers import as_uuid
 from waldur_scim.errors import InputError, excerpt
 
 USER_DELETED = "user_deletion_succeeded"
+OFFERING_USER_UPDATED = "marketplace_offering_user_updated"
 ROLE_EVENTS = ("role_granted", "role_revoked", "role_updated")
 USER_EVENTS = (
     "user_activated",
@@ -36,7 +37,7 @@ WATCHED_EVENTS = ROLE_EVENTS + USER_EVENTS + OFFERING_USER_EVENTS + RESOURCE_EVE
 #: Each of these is unknown to some release, which refuses a hook that names it.
 RELEASE_BOUND_EVENTS = (
     "user_deactivated_no_roles",
-    "marketplace_offering_user_updated",
+    OFFERING_USER_UPDATED,
     "marketplace_resource_unlinked",
     "marketplace_resource_has_been_changed",
 )
@@ -52,6 +53,8 @@ _GRANTING_EVENTS = (
     "marketplace_offering_user_created",
     "marketplace_resource_create_succeeded",
 )
+#: Those that can take access away.
+REVOKING_EVENTS = tuple(event for event in WATCHED_EVENTS if event not in _GRANTING_EVENTS)
 _LONGEST_USERNAME = 128
 
 

@@ -1,9 +1,12 @@
 """The rows that were saved since a given time, whatever this Waldur makes of `modified=`."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 from waldur_scim.clock import iso_time, parse_time
+from waldur_scim.entitlements.facts import OfferingUser
+from waldur_scim.entitlements.identifiers import as_uuid
 from waldur_scim.errors import TooManyRows, WaldurError
 from waldur_scim.http.client import Params
 from waldur_scim.waldur import rows
@@ -11,35 +14,85 @@ from waldur_scim.waldur.client import OFFERING_USERS, RESOURCES, USERS, WaldurCl
 from waldur_scim.waldur.paging import PAGE_SIZE, read_page
 from waldur_scim.waldur.rows import Row
 
+#: Waldur dates an event or a row before it commits it. This many seconds are allowed for that.
+LATE_COMMIT = 120
 _MAX_ROWS = 10_000
 _FEW_ROWS = 10
+_SPARE_ROWS = 3
 # A date means the server's day, and no time zone is further behind UTC.
 _WESTERNMOST = 12 * 3600
 _YEAR = 365 * 24 * 3600
 
 
+class SavedAccount(NamedTuple):
+    """An offering user."""
+
+    uuid: str
+    user: str
+    content: OfferingUser | WaldurError
+    at: float
+
+
 def resources(waldur: WaldurClient, since: float, offerings: Collection[str]) -> list[Row]:
     params: Params = {"o": "created", "field": (*rows.RESOURCE_FIELDS, "modified")}
-    return _saved(
-        waldur, since, offerings, lambda only: waldur.rows(RESOURCES, {**params, **only}, _MAX_ROWS)
-    )
+
+    def read(only: Params) -> list[Row]:
+        return _filtered(waldur, RESOURCES, {**params, **only}, since)
+
+    found = waldur.narrowed(offerings, read) if offerings else []
+    return [row for row in found if rows.may_be(row, "offering_uuid", offerings)]
 
 
-def offering_users(waldur: WaldurClient, since: float, offerings: Collection[str]) -> list[Row]:
-    def read(filters: Params) -> list[Row]:
-        params: Params = {**filters, "field": (*rows.OFFERING_USER_FIELDS, "modified")}
-        # A date brings back the whole day's rows, of which only the latest are of interest.
-        for size in () if waldur.able.modified_times else (_FEW_ROWS, PAGE_SIZE):
-            latest = {**params, "o": "-modified"}
-            total, found = read_page(waldur.http, OFFERING_USERS, latest, 1, size)
-            times = [_saved_at(row) for row in found]
-            in_order = len(found) == size and times == sorted(times, reverse=True)
-            # Rows of one instant look sorted even where the order was ignored.
-            if len(found) == total or (in_order and times[-1] < min(since, times[0])):
-                return found
-        return waldur.rows(OFFERING_USERS, {**params, "o": "created"}, _MAX_ROWS)
+def any_resource(waldur: WaldurClient, since: float) -> bool:
+    """False where Waldur takes only a date: the whole day's rows are too dear to read often."""
+    params = {"modified": iso_time(since), "field": "uuid"}
+    try:
+        return waldur.able.modified_times and read_page(waldur.http, RESOURCES, params, 1, 1)[0] > 0
+    except WaldurError as error:
+        if not _refuses_modified(error):
+            raise
+        waldur.able.modified_times = False
+        return False
 
-    return _saved(waldur, since, offerings, read)
+
+def offering_users(waldur: WaldurClient, since: float, expected: int = 0) -> list[SavedAccount]:
+    """Of every offering, because a row can be moved to one that has no login hosts."""
+    found = _newest_offering_users(waldur, since, rows.OFFERING_USER_FIELDS, expected)
+    has_states, accounts = waldur.has_states(found), []
+    for row in found:
+        if (owner := as_uuid(row.get("user_uuid"))) is None:
+            raise TooManyRows("Waldur sent an offering user that names no user")
+        content = rows.or_error(rows.offering_user, row, has_states)
+        accounts.append(SavedAccount(rows.uuid(row), owner, content, _saved_at(row)))
+    return accounts
+
+
+def offering_user_times(waldur: WaldurClient, since: float, expected: int) -> dict[str, float]:
+    """When each was saved. Waldur makes a query for each row's user and offering, but not this."""
+    found = _newest_offering_users(waldur, since, ["uuid"], expected)
+    return {rows.uuid(row): _saved_at(row) for row in found}
+
+
+def _newest_offering_users(
+    waldur: WaldurClient, since: float, fields: Sequence[str], expected: int
+) -> list[Row]:
+    """By order, as a filter that takes only a date would bring back the whole day's rows."""
+    params: Params = {"o": "-modified", "field": (*fields, "modified")}
+    full_pages = ((number, PAGE_SIZE) for number in range(1, _MAX_ROWS // PAGE_SIZE + 1))
+    first = [(1, expected + _SPARE_ROWS)] if expected + _SPARE_ROWS < PAGE_SIZE else []
+    found: dict[str, Row] = {}
+    for number, size in (*first, *full_pages):
+        total, page = read_page(waldur.http, OFFERING_USERS, params, number, size)
+        found |= {rows.uuid(row): row for row in page}
+        times = [_saved_at(row) for row in page]
+        in_order = times == sorted(times, reverse=True)
+        # Rows of one instant look sorted even where the order was ignored.
+        reached = in_order and times and times[-1] < min(int(since), times[0])
+        if reached or ((page or number == 1) and len(found) >= total):
+            return [row for row in found.values() if _saved_at(row) >= int(since)]
+        if len(page) < size or not in_order or (size == PAGE_SIZE and times[0] == times[-1]):
+            break
+    return _filtered(waldur, OFFERING_USERS, {**params, "o": "created"}, since)
 
 
 def users(waldur: WaldurClient, since: float) -> list[Row]:
@@ -51,7 +104,7 @@ def users(waldur: WaldurClient, since: float) -> list[Row]:
     try:
         return waldur.rows(USERS, params, _FEW_ROWS)
     except TooManyRows:
-        never = {"modified": iso_time(waldur.http.clock.now() + _YEAR), "field": "uuid"}
+        never = {"modified": iso_time(waldur.now() + _YEAR), "field": "uuid"}
         able.modified_users = read_page(waldur.http, USERS, never, 1, size=1).total == 0
     except WaldurError as error:
         if error.status != 400:
@@ -60,30 +113,24 @@ def users(waldur: WaldurClient, since: float) -> list[Row]:
     return waldur.rows(USERS, params, _MAX_ROWS) if able.modified_users else []
 
 
-def _saved(
-    waldur: WaldurClient,
-    since: float,
-    offerings: Collection[str],
-    read: Callable[[Params], list[Row]],
-) -> list[Row]:
-    def read_dated(only: Params) -> list[Row]:
-        if waldur.able.modified_times:
-            try:
-                return read({**only, "modified": iso_time(since)})
-            except WaldurError as error:
-                if not _refuses_modified(error):
-                    raise
-                waldur.able.modified_times = False
+def _filtered(waldur: WaldurClient, path: str, params: Params, since: float) -> list[Row]:
+    def read(narrowing: Params) -> list[Row]:
+        found = waldur.rows(path, {**params, **narrowing}, _MAX_ROWS)
+        return [row for row in found if _saved_at(row) >= int(since)]
+
+    if waldur.able.modified_times:
         try:
-            return read({**only, "modified": iso_time(since - _WESTERNMOST).partition("T")[0]})
+            return read({"modified": iso_time(since)})
         except WaldurError as error:
             if not _refuses_modified(error):
                 raise
-            return read(only)
-
-    found = waldur.narrowed(offerings, read_dated) if offerings else []
-    ours = (row for row in found if rows.may_be(row, "offering_uuid", offerings))
-    return [row for row in ours if _saved_at(row) >= int(since)]
+            waldur.able.modified_times = False
+    try:
+        return read({"modified": iso_time(since - _WESTERNMOST).partition("T")[0]})
+    except WaldurError as error:
+        if not _refuses_modified(error):
+            raise
+        return read({})
 
 
 def _refuses_modified(error: WaldurError) -> bool:

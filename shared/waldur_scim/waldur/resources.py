@@ -1,14 +1,15 @@
 """Keeps track of the resources that give access. A deleted one leaves no trace but its gap."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 from waldur_scim.entitlements.facts import Resource
 from waldur_scim.errors import TooManyRows, WaldurError
-from waldur_scim.waldur import rows
-from waldur_scim.waldur.baseline import Mark, Placement
+from waldur_scim.waldur import modified, rows
+from waldur_scim.waldur.baseline import Baseline, Mark, Placement
 from waldur_scim.waldur.client import RESOURCES, WaldurClient
 from waldur_scim.waldur.marketplace import read_on_offerings
 from waldur_scim.waldur.paging import read_page
+from waldur_scim.waldur.rows import Row
 
 
 def placements(
@@ -17,7 +18,50 @@ def placements(
     return {uuid: Placement(r.project, r.offering) for uuid, r in resources if r.state in states}
 
 
-def read_placements(
+def saved_since(
+    waldur: WaldurClient, since: float, offerings: Collection[str]
+) -> dict[str, Resource]:
+    return _parsed(modified.resources(waldur, since, offerings))
+
+
+def of_project(
+    waldur: WaldurClient, project: str, offerings: Collection[str]
+) -> dict[str, Resource]:
+    return _parsed(waldur.resource_rows(project, offerings))
+
+
+def _parsed(found: Iterable[Row]) -> dict[str, Resource]:
+    try:
+        return {rows.uuid(row): rows.resource(row) for row in found}
+    except WaldurError as error:
+        # A row that does not say whom it concerns must neither be lost nor stop all the others.
+        raise TooManyRows(str(error)) from None
+
+
+def follow(
+    waldur: WaldurClient,
+    offerings: frozenset[str],
+    states: Collection[str],
+    saved: Mapping[str, Resource],
+    previous: Baseline | None,
+) -> tuple[dict[str, Placement], Mark | None]:
+    """The resources that give access now, and their mark. All are read only if one is gone."""
+    if not offerings:
+        return {}, None
+    mark, none_deleted = move_mark(waldur, previous.mark if previous else None)
+    if previous and previous.offerings == offerings and none_deleted:
+        return updated(previous.resources, saved, states), mark
+    return _read_placements(waldur, offerings, states), mark
+
+
+def updated(
+    known: Mapping[str, Placement], read: Mapping[str, Resource], states: Collection[str]
+) -> dict[str, Placement]:
+    others = {uuid: place for uuid, place in known.items() if uuid not in read}
+    return others | placements(read.items(), states)
+
+
+def _read_placements(
     waldur: WaldurClient, offerings: Collection[str], states: Collection[str]
 ) -> dict[str, Placement]:
     listing = read_on_offerings(

@@ -51,13 +51,13 @@ class Scan:
         rules: Rules,
         journal: ScanJournal,
         progress: Callable[[str], Progress],
-        started_at: float,
     ) -> None:
         self._waldur, self._journal, self._progress = waldur, journal, progress
-        self._started_at = started_at
         #: False where rows were lost: the lists changed while they were read, or name no owner.
         self.complete = True
         waldur.check_rights()
+        #: By Waldur's clock.
+        self.began_at: float = journal.once("began", waldur.now)
         saved = journal.once("offerings", lambda: list(waldur.offerings().values()))
         self.offerings = {
             uuid: Offering(uuid, name, tuple(urls), opted_in, tuple(nodes), unreadable)
@@ -108,7 +108,7 @@ class Scan:
             if isinstance(user, User)
         )
         return Baseline(
-            self._started_at,
+            self.began_at,
             frozenset(self._wanted),
             placements(resources, self._states),
             Mark(*self._mark) if self._mark else None,

@@ -6,7 +6,13 @@ from typing import Any, Self
 
 from waldur_scim.clock import iso_time, parse_time
 from waldur_scim.errors import InputError
-from waldur_scim.waldur.events import required_uuid, subject_of, usable_username, uuid_field
+from waldur_scim.waldur.events import (
+    Subject,
+    required_uuid,
+    subject_of,
+    usable_username,
+    uuid_field,
+)
 
 MAX_BODY_BYTES = 256 * 1024
 MAX_USERS = 1000
@@ -25,6 +31,13 @@ class Request:
     #: Two hints, which can change how soon and how cheaply a sync is done, but not its result.
     username: str | None = field(default=None, compare=False)
     only_grants: bool = field(default=False, compare=False)
+
+    @classmethod
+    def about(cls, subject: Subject) -> Self:
+        users = (subject.user,) if subject.user else ()
+        return cls(
+            users, subject.project, subject.offering, None, subject.username, subject.only_grants
+        )
 
     @property
     def is_empty(self) -> bool:
@@ -85,12 +98,7 @@ def _json(text: str) -> object:
 def _request(message: dict[str, Any]) -> Request:
     if "event_type" in message or "object_type" in message:
         subject = subject_of(message)
-        if subject is None:
-            return Request()
-        users = (subject.user,) if subject.user else ()
-        return Request(
-            users, subject.project, subject.offering, None, subject.username, subject.only_grants
-        )
+        return Request.about(subject) if subject else Request()
     if isinstance(change := message.get(_RESOURCE_CHANGE), dict):
         offering = uuid_field(change, "offering") if change.get("offering") else None
         return Request(project=uuid_field(change, "project"), offering=offering)

@@ -14,6 +14,7 @@ from waldur_scim.scim.resources import Account
 from waldur_scim.sync.identity.account_list import ListedAccounts
 from waldur_scim.sync.identity.bulk_lookups import ScannedLookups
 from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
+from waldur_scim.sync.runs import unsettled
 from waldur_scim.sync.runs.fingerprint import fingerprint
 from waldur_scim.sync.runs.survey import GRANT_LIFETIME, Difference, Survey, compare
 from waldur_scim.sync.services import Services
@@ -57,7 +58,7 @@ def read_both_sides(
     runtime, rules = services.runtime, services.rules
     progress = runtime.observer.progress
     readers: list[Callable[[], Any]] = [
-        lambda: Scan(services.waldur, rules, journal, progress, started_at),
+        lambda: Scan(services.waldur, rules, journal, progress),
         lambda: list_accounts(services.scim, journal, progress("Reading SCIM users")),
     ]
     threads = min(2, services.threads)
@@ -73,7 +74,7 @@ def read_both_sides(
     listed.resolve(uuids, is_entitled)
     unclaimed, saw_every_account = listed.unclaimed()
     with_ssh = [a for a in unclaimed if any(_is_ssh(value, rules) for value in a.entitlements)]
-    deleted = deleted_users(services.waldur, since)
+    deleted = deleted_users(services.waldur, services.waldur.time_at(since))
     records = _records_if_needed(services, listed, bool(with_ssh) or not saw_every_account)
     listed.resolve_former(
         [*deleted.values(), *(name for r in records.values() for name in known_names(r))],
@@ -95,11 +96,12 @@ def survey_everybody(
     *,
     remove_orphans: bool,
 ) -> Survey:
+    settles = unsettled.before_scan(services, journal, since)
     runtime, sides = services.runtime, read_both_sides(services, journal, started_at, since)
     scan, listed, lookups = sides.scan, sides.listed, sides.lookups
     survey = Survey(started_at, services.waldur.now(), everybody=True, complete=scan.complete)
     survey.fingerprint = fingerprint(services, scan.offerings)
-    survey.baseline = scan.baseline()
+    survey.baseline, survey.settles = scan.baseline(), settles
     survey.holds, survey.due_times = holds.read_all(runtime.store), runtime.store.due_times()
     survey.ids_are_made_up = listed.ids_are_made_up
     unexplained = {account.id: account for account in sides.with_ssh}
@@ -177,9 +179,9 @@ def _drop_outdated_grants(services: Services, survey: Survey, scan: Scan) -> Non
     waldur = services.waldur
     try:
         changes = find_changes(
-            waldur, services.rules, scan.offerings, survey.started_at, survey.baseline
+            waldur, services.rules, scan.offerings, scan.began_at, survey.baseline
         )
-        changed = set(survey.differences) if changes.last_deletion else changes.users
+        changed = set(survey.differences) if changes.deletions else changes.users
     except TooManyRows:
         changed = set(survey.differences)
     if fingerprint(services, waldur.offerings()) != survey.fingerprint:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 from waldur_scim.entitlements.facts import Offering
 from waldur_scim.errors import TooManyRows
-from waldur_scim.sync.runs import brake
+from waldur_scim.sync.runs import brake, unsettled
 from waldur_scim.sync.runs.fingerprint import fingerprint
 from waldur_scim.sync.runs.survey import GRANT_LIFETIME, Survey, survey_users
 from waldur_scim.sync.services import Services
@@ -12,7 +12,8 @@ from waldur_scim.sync.state import baseline, fingerprints, holds, watermark
 from waldur_scim.sync.state.holds import HoldStatus
 from waldur_scim.sync.state.store import Store
 from waldur_scim.sync.state.watermark import Watermark
-from waldur_scim.waldur.changes import find_changes, with_expired_roles
+from waldur_scim.waldur.changes import Changes, find_changes, with_expired_roles
+from waldur_scim.waldur.modified import LATE_COMMIT
 
 LOOKBACK = 2 * 3600
 # A worker may grant from a scan's view this long after a later run found the user in order.
@@ -40,22 +41,10 @@ def ensure_watermark(store: Store, now: float) -> Watermark:
 def survey_recent(services: Services, started_at: float) -> Survey:
     waldur, store = services.waldur, services.runtime.store
     mark = watermark.read(store)
-    since = look_back_to(mark, started_at)
     waldur.check_rights()
     catalogue = waldur.offerings()
     current = fingerprint(services, catalogue)
-    if fingerprints.used_since(store, mark.full_at) - {current}:
-        raise NeedsFullRun("login hosts or the rules have changed")
-    previous = baseline.read(store)
-    if previous is None and mark.full_at:
-        raise NeedsFullRun("there is no baseline to compare Waldur with")
-    try:
-        changes = find_changes(waldur, services.rules, catalogue, since, previous)
-        changes = with_expired_roles(waldur, changes, since, started_at)
-    except TooManyRows as error:
-        raise NeedsFullRun(str(error)) from None
-    if changes.last_deletion and changes.last_deletion > mark.full_at - OVERLAP:
-        raise NeedsFullRun("a user was deleted, and with them every role that they had granted")
+    changes = _changes(services, catalogue, mark, started_at)
     users, deleted = changes.users, changes.deleted
     # A token that lost its rights meanwhile would have shown a quiet hour.
     waldur.check_rights()
@@ -64,9 +53,7 @@ def survey_recent(services: Services, started_at: float) -> Survey:
     users |= {user for user, at in due_times.items() if at <= started_at}
     users |= {user for user, hold in held.items() if hold.status != HoldStatus.DISCARDED}
     users |= {block.user for block in services.runtime.blocks.read().all}
-    # A login host or a resource can come and go between two runs and leave no trace in Waldur.
-    # Only those whom a worker read meanwhile can have been affected.
-    users |= store.read_since((mark.watermark or since) - _INDEX_LAG)
+    users |= _read_by_workers(store, min(mark.watermark or started_at - LOOKBACK, started_at))
     if len(users) > _MAX_DIRECT_READS:
         raise NeedsFullRun(f"{len(users)} users need a look")
     survey = survey_users(services, users, deleted, started_at, held)
@@ -83,6 +70,41 @@ def survey_recent(services: Services, started_at: float) -> Survey:
     if brake.may_engage(store, services.settings, survey):
         raise NeedsFullRun("so many users would lose access that the brake may engage")
     return survey
+
+
+def _changes(
+    services: Services, catalogue: Mapping[str, Offering], mark: Watermark, started_at: float
+) -> Changes:
+    waldur, store = services.waldur, services.runtime.store
+    known, current = fingerprints.read(store), fingerprint(services, catalogue)
+    if cause := unsettled.cause(known, current, ()):
+        raise NeedsFullRun(cause)
+    previous, now = baseline.read(store), waldur.now()
+    if previous is None and mark.full_at:
+        raise NeedsFullRun("there is no baseline to compare Waldur with")
+    if previous and previous.taken_at > now + LATE_COMMIT:
+        raise NeedsFullRun("the baseline is dated in Waldur's future")
+    since = waldur.time_at(look_back_to(mark, started_at))
+    if previous:
+        # The watermark is by our own clock, which may have been ahead.
+        since = min(since, previous.taken_at - OVERLAP)
+    try:
+        changes = find_changes(waldur, services.rules, catalogue, since, previous)
+        changes = with_expired_roles(waldur, changes, since, now)
+    except TooManyRows as error:
+        raise NeedsFullRun(str(error)) from None
+    if cause := unsettled.cause(known, current, [event.uuid for event in changes.deletions]):
+        raise NeedsFullRun(cause)
+    return changes
+
+
+def _read_by_workers(store: Store, since: float) -> set[str]:
+    """Only they can be affected by a login host or a resource that came and went unseen."""
+    users = store.read_since(since - _INDEX_LAG)
+    if len(users) <= _MAX_DIRECT_READS:
+        return users
+    # Otherwise every large run would be followed by a full one.
+    return {user for user, record in store.records(users).items() if not record.run}
 
 
 def _hosts_differ(

@@ -79,10 +79,9 @@ def remember_former_names(
 def queue_work(
     runtime: Runtime, settings: Settings, run: Run, survey: Survey, entries: list[JobEntry]
 ) -> Run:
-    until = max(runtime.clock.now(), survey.fresh_until)
     if survey.ids_are_made_up is not None:
         account_ids.note(runtime.store, made_up=survey.ids_are_made_up)
-    fingerprints.note_use(runtime.store, survey.fingerprint, until)
+    fingerprints.note_use(runtime.store, survey.fingerprint, runtime.clock.now())
     job = Job(
         entries, run.trigger, run.id, scanned_at=survey.started_at, fresh_until=survey.fresh_until
     )

@@ -58,11 +58,11 @@ def _move_watermark(runtime: Runtime, run: Run, survey: Survey, *, missed_nobody
     if survey.baseline:
         # First, as a difference must outlive a crash that leaves the watermark where it was.
         since = look_back_to(watermark.read(store), run.started_at)
-        baseline.save(store, survey.baseline, runtime.clock, since)
+        baseline.save(store, survey.baseline, runtime.clock, run.started_at - since)
     open_run = run.id if run.queued else None
-    mark = watermark.advance(store, run.started_at, now, full=survey.everybody, open_run=open_run)
-    if survey.everybody:
-        fingerprints.forget_before(store, mark.full_at)
+    watermark.advance(store, run.started_at, now, full=survey.everybody, open_run=open_run)
+    if survey.settles:
+        fingerprints.settle(store, survey.settles)
 
 
 def _report_success(runtime: Runtime, run: Run) -> None:

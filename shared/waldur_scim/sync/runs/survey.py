@@ -14,6 +14,7 @@ from waldur_scim.sync.identity.pairing import UserAccount, accounts_of
 from waldur_scim.sync.queue.jobs import ScannedGrant
 from waldur_scim.sync.results import Outcome, is_orphan
 from waldur_scim.sync.services import Services
+from waldur_scim.sync.state.fingerprints import Matters
 from waldur_scim.sync.state.holds import Hold
 from waldur_scim.sync.state.users import KnownName, known_names
 from waldur_scim.waldur.baseline import Baseline
@@ -84,6 +85,7 @@ class Survey:
     ids_are_made_up: bool | None = None
     #: What the next run compares Waldur with.
     baseline: Baseline | None = None
+    settles: Matters | None = None
     #: What the store said while the survey was taken.
     holds: Mapping[str, Hold] = field(default_factory=dict)
     due_times: Mapping[str, float] = field(default_factory=dict)

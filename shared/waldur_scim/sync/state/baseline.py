@@ -25,13 +25,14 @@ def read(store: Store) -> Baseline | None:
     return _open(store, _RECORD.read(store).baseline)
 
 
-def save(store: Store, baseline: Baseline, clock: Clock, since: float) -> None:
-    """Whatever differs from the stored one, or was noticed by it since then, is kept."""
+def save(store: Store, baseline: Baseline, clock: Clock, look_back: float) -> None:
+    """Whatever differs from the stored one, or was noticed by it that lately, is kept."""
     unused: str | None = None
+    now = baseline.taken_at
 
     def change(blobs: _Blobs) -> _Blobs:
         nonlocal unused
-        merged = baseline.following(_open(store, blobs.baseline), clock.now(), since)
+        merged = baseline.following(_open(store, blobs.baseline), now, now - look_back)
         key, unused = f"baseline/{clock.unique_id()}", blobs.former_baseline
         store.put_blob(key, merged.encode(), keep=clock.now() + _KEPT)
         return _Blobs(key, blobs.baseline)

@@ -1,33 +1,36 @@
-"""Which combinations of rules and login hosts have been granted by, and until when."""
+"""What only a full run can settle: the rules and login hosts granted by, and deleted users."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from waldur_scim.sync.state.shared import SharedRecord
 from waldur_scim.sync.state.store import Store
 
 
 @dataclass(frozen=True)
-class _Fingerprints:
+class Matters:
+    #: Those that values may have been granted by, each with when that was last noted.
     fingerprints: dict[str, float] = field(default_factory=dict)
+    #: The events of deleted users that the last full run had seen before it read anything else.
+    deletions: list[str] = field(default_factory=list)
 
 
-_RECORD = SharedRecord(_Fingerprints, ("state", "fingerprints"))
+_RECORD = SharedRecord(Matters, ("state", "fingerprints"))
 
 
-def note_use(store: Store, fingerprint: str, until: float) -> None:
-    def note(used: _Fingerprints) -> _Fingerprints:
-        latest = max(until, used.fingerprints.get(fingerprint, 0))
-        return _Fingerprints(used.fingerprints | {fingerprint: latest})
-
-    _RECORD.update(store, note)
+def read(store: Store) -> Matters:
+    return _RECORD.read(store)
 
 
-def used_since(store: Store, time: float) -> set[str]:
-    return {key for key, until in _RECORD.read(store).fingerprints.items() if until >= time}
+def note_use(store: Store, fingerprint: str, at: float) -> None:
+    _RECORD.update(store, lambda m: replace(m, fingerprints=m.fingerprints | {fingerprint: at}))
 
 
-def forget_before(store: Store, time: float) -> None:
-    def forget(used: _Fingerprints) -> _Fingerprints:
-        return _Fingerprints({key: at for key, at in used.fingerprints.items() if at >= time})
+def settle(store: Store, settled: Matters) -> None:
+    """A fingerprint that has been noted again meanwhile stays."""
 
-    _RECORD.update(store, forget)
+    def change(matters: Matters) -> Matters:
+        return Matters(
+            dict(matters.fingerprints.items() - settled.fingerprints.items()), settled.deletions
+        )
+
+    _RECORD.update(store, change)

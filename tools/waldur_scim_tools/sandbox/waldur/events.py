@@ -162,5 +162,5 @@ def _log(
     *,
     reaches_hooks: bool = True,
 ) -> None:
-    now = round(store.now(), 6)
+    now = store.stamp()
     store.log(Event(store.new_uuid(), now, event_type, message, context, reaches_hooks, releases))

@@ -55,6 +55,7 @@ class Store:
         self.version = 0
         self._serial = 0
         self._depth = 0
+        self._dated: float | None = None
         self._unannounced: list[Event] = []
 
     @contextmanager
@@ -67,7 +68,7 @@ class Store:
         with self.lock:
             self._depth += 1
             try:
-                yield round(self.now(), 6)  # The precision of Waldur's timestamps.
+                yield self.stamp()
             finally:
                 self.version += 1
                 self._depth -= 1
@@ -76,6 +77,19 @@ class Store:
         for event in events:
             for callback in self.on_event:
                 callback(event)
+
+    @contextmanager
+    def dated(self, at: float) -> Iterator[None]:
+        """Commit now a transaction whose rows and events got their times earlier."""
+        with self.change():
+            self._dated = at
+            try:
+                yield
+            finally:
+                self._dated = None
+
+    def stamp(self) -> float:
+        return round(self._dated or self.now(), 6)  # The precision of Waldur's timestamps.
 
     def new_uuid(self) -> str:
         self._serial += 1

@@ -221,6 +221,16 @@ class World(Store):
                 events.log_offering_user(self, "updated", account)
             return account.uuid
 
+    def move_offering_user(self, user: str, offering: str, *, to: str) -> None:
+        """Give the account to another user, or put it on another offering. Neither is logged."""
+        with self.change() as now:
+            new_user, new_offering = (to, offering) if to in self.users else (user, to)
+            accounts = self.offering_users_by_user.setdefault(new_user, {})
+            if self.offerings[new_offering].uuid in accounts:
+                raise ValueError("That user already has an account on that offering")
+            account = accounts[new_offering] = self.offering_users_by_user[user].pop(offering)
+            account.user, account.offering, account.modified = new_user, new_offering, now
+
     def delete_offering_user(self, user: str, offering: str) -> None:
         with self.change():
             if account := self.offering_users_by_user.get(user, {}).pop(offering, None):

@@ -1,0 +1,49 @@
+"""Changed login hosts and deleted users concern anybody, so each takes one full run."""
+
+from collections.abc import Collection
+from typing import Any
+
+from waldur_scim.http.journal import ScanJournal
+from waldur_scim.sync.runtime import Runtime
+from waldur_scim.sync.services import Services
+from waldur_scim.sync.state import fingerprints, runs
+from waldur_scim.sync.state.fingerprints import Matters
+from waldur_scim.waldur.event_log import read_deletions
+from waldur_scim.waldur.modified import LATE_COMMIT
+
+# More than can start while one run's scanned grants are fresh.
+_RECENT_RUNS = 20
+
+
+def cause(known: Matters, fingerprint: str | None, deletions: Collection[str]) -> str | None:
+    """Why a full run is needed, given today's fingerprint and the events of deleted users."""
+    if len({*known.fingerprints, *filter(None, [fingerprint])}) > 1:
+        return "login hosts or the rules have changed"
+    if set(deletions) - set(known.deletions):
+        return "a user was deleted, and with them every role that they had granted"
+    return None
+
+
+def before_scan(services: Services, journal: ScanJournal, since: float) -> Matters | None:
+    """What the scan will settle: that which was known before it read anything."""
+    runtime, waldur = services.runtime, services.waldur
+
+    def known() -> dict[str, Any] | None:
+        if _grants_are_in_flight(runtime):
+            return None
+        used = fingerprints.read(runtime.store).fingerprints
+        deletions = read_deletions(waldur, waldur.time_at(since) - LATE_COMMIT)
+        return vars(Matters(used, [event.uuid for event in deletions]))
+
+    found = journal.once("settles", known)
+    return Matters(**found) if found else None
+
+
+def _grants_are_in_flight(runtime: Runtime) -> bool:
+    """An earlier scan's grant may land after this one has found the user in order."""
+    store, now = runtime.store, runtime.clock.now()
+    return any(
+        sum(report.settled for report in runs.reports(store, run.id)) < run.batches
+        for run in runs.latest(store, _RECENT_RUNS)
+        if run.kind == "full" and now < run.alive_until and not store.is_abandoned(run.id)
+    )
