@@ -36,6 +36,11 @@ Parameters:
     Type: String
     Default: cron(30 2 * * ? *)
     Description: When the full sync runs, in UTC.
+  Poll:
+    Type: String
+    Default: "true"
+    AllowedValues: ["true", "false"]
+    Description: Whether to ask Waldur each minute for the changes that no webhook told of.
   SettingsCacheSeconds:
     Type: Number
     Default: 30
@@ -52,6 +57,7 @@ Parameters:
 Conditions:
   InVpc: !Not [!Equals [!Select [0, !Ref SubnetIds], ""]]
   HasAlarmEmail: !Not [!Equals [!Ref AlarmEmail, ""]]
+  Polls: !Equals [!Ref Poll, "true"]
   HasAccessLogs: !Equals [!Ref ApiAccessLogs, "true"]
 
 Globals:
@@ -472,7 +478,7 @@ Resources:
     Metadata: {BuildMethod: makefile}
     Properties:
       FunctionName: !Sub ${AWS::StackName}-reconcile
-      Description: Finds the users who differ, hourly, daily and on request.
+      Description: Finds the users who differ, each minute, hourly, daily and on request.
       Handler: functions.reconcile.handler
       Timeout: 900
       LoggingConfig: {LogGroup: !Ref ReconcileLogs}
@@ -493,6 +499,13 @@ Resources:
             Description: scim-daily-full-sync
             Schedule: !Ref DailySchedule
             Input: '{"mode": "full"}'
+        Poll:
+          Type: Schedule
+          Properties:
+            Description: scim-poll
+            Schedule: rate(1 minute)
+            State: !If [Polls, ENABLED, DISABLED]
+            Input: '{"mode": "poll"}'
 
   FullSyncFunction:
     Type: AWS::Serverless::Function
@@ -770,6 +783,23 @@ Resources:
       EvaluationPeriods: 3
       ComparisonOperator: GreaterThanOrEqualToThreshold
       Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  FailedPollsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-failed-polls
+      AlarmDescription: Most polls have failed for ten minutes. Run waldur-scim doctor.
+      Namespace: WaldurScimSync
+      MetricName: FailedPolls
+      Dimensions: [{Name: Stack, Value: !Ref AWS::StackName}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 2
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 3
       TreatMissingData: notBreaching
       AlarmActions: [!Ref AlarmTopic]
       OKActions: [!Ref AlarmTopic]

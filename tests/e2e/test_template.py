@@ -155,9 +155,37 @@ def test_the_schedules_invoke_the_reconciler(stack, centre):
         assert target["Arn"].endswith(f":{stack.name}-reconcile")
         event = json.loads(target.get("Input") or '{"source": "aws.events", "detail": {}}')
         kinds[rule["ScheduleExpression"]] = stack.invoke("reconcile", event)["kind"]
-    assert kinds == {"rate(1 hour)": "recent", "cron(30 2 * * ? *)": "full"}
+    assert kinds == {
+        "rate(1 hour)": "recent",
+        "cron(30 2 * * ? *)": "full",
+        "rate(1 minute)": "poll",
+    }
     stack.drained()
     assert centre.scim.entitlements("alice") == [ssh("alice")]
+
+
+def test_a_poll_acts_with_no_webhook_and_a_parameter_switches_it_off(deploy_stack, stack, centre):
+    def states(name):
+        rules = client("events").list_rules(NamePrefix=f"{name}-")["Rules"]
+        return [rule["State"] for rule in rules if rule["ScheduleExpression"] == "rate(1 minute)"]
+
+    assert TEMPLATE["Parameters"]["Poll"]["Default"] == "true"
+    assert states(deploy_stack(Poll="true").name) + states(stack.name) == ["ENABLED", "DISABLED"]
+
+    def poll():
+        assert stack.invoke("reconcile", {"mode": "poll"})["state"] == "completed"
+        stack.drained()
+        return centre.scim.entitlements("alice")
+
+    alice = centre.add_member("alice")
+    assert poll() == [ssh("alice")]
+    centre.world.set_offering_user(alice, centre.offering, "other01")
+    assert poll() == [ssh("other")]
+    centre.world.unlink_resource(centre.resource)
+    assert poll() == []
+    centre.waldur_server.requests.clear()
+    poll()
+    assert len(centre.waldur_server.requests) <= 8
 
 
 @pytest.mark.parametrize("subnets", ["", "subnet-1,subnet-2"])
@@ -182,7 +210,7 @@ def test_every_metric_that_an_alarm_or_the_dashboard_reads_is_emitted(stack, cen
     for widget in json.loads(dashboard["DashboardBody"])["widgets"]:
         read |= {(m[0], m[1], ((m[2], m[3]),)) for m in widget["properties"]["metrics"]}
     ours = {metric for metric in read if not metric[0].startswith("AWS/")}
-    assert len(ours) == 12
+    assert len(ours) == 13
 
     stack.send({"user_uuid": centre.add_member("joiner")})
     stack.send({"user_uuid": centre.add_member("leaver", role=False, holds=[ssh("leaver")])})
@@ -206,4 +234,6 @@ def test_every_metric_that_an_alarm_or_the_dashboard_reads_is_emitted(stack, cen
     centre.scim_server.intercept = lambda request, app: json_response(401, {})
     stack.send({"user_uuid": victim})
     assert stack.hourly()["state"] == "failed"
+    centre.waldur_server.intercept = centre.scim_server.intercept
+    assert stack.invoke("reconcile", {"mode": "poll"})["state"] == "failed"
     eventually(lambda: ours <= stack.metrics().keys(), patience=30)

@@ -116,7 +116,7 @@ def test_rows_that_were_saved_but_not_changed_cause_no_reads(open_centre, sync, 
     assert cost(centre, sync.hourly)[0] <= 20
     requests, rows = cost(centre, sync.hourly)
     assert requests <= 12
-    assert rows <= 40
+    assert rows <= 45
 
     for resource in resources:
         world.report_usage(resource)

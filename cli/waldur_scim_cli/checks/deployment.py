@@ -11,7 +11,7 @@ from waldur_scim_cli.output.terminal import count
 from waldur_scim_cli.stack.deployed import OlderStack, Stack
 
 #: docs/deploying.md adds this up, and a test holds it to the template.
-NEEDED_CONCURRENCY = 24
+NEEDED_CONCURRENCY = 25
 _DENIED = ("AccessDenied", "AccessDeniedException", "AuthorizationError")
 _NETWORK_FIX = (
     "if the same check passes from here, give the stack's subnets a route to the service, "
