@@ -120,9 +120,9 @@ def _code() -> bytes:
 
 
 def deploy(name: str, parameters: Mapping[str, str], *, update: bool = False) -> Stack:
+    """As `sam deploy` does it, with only the template's CodeUri replaced."""
     # The emulator keeps schedules, and a poll would make the change that is being watched for.
     parameters = {"Poll": "false", **parameters}
-    """As `sam deploy` does it, with only the template's CodeUri replaced."""
     s3, cloudformation = client("s3"), patient_client("cloudformation")
     s3.create_bucket(Bucket=_BUCKET)
     key = f"{name}/{time.time_ns()}.zip"
