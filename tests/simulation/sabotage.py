@@ -45,7 +45,9 @@ def _without_watermark():
     def look_back_to(mark, now):
         return now - recent.LOOKBACK
 
-    return [patch.object(module, "look_back_to", look_back_to) for module in (recent, full)]
+    # The baseline's date would otherwise stand in for the watermark.
+    undated = patch.object(recent, "OVERLAP", -1e9)
+    return [undated, *(patch.object(m, "look_back_to", look_back_to) for m in (recent, full))]
 
 
 SABOTAGES = {
