@@ -16,6 +16,7 @@ from waldur_scim_cli.commands import (
     history,
     plan,
     recovery,
+    state,
     status,
     sync,
     webhook,
@@ -43,6 +44,7 @@ for command in (
     *(access.access, history.history),
     *(held.held, recovery.approve, recovery.discard, recovery.redrive, recovery.resume),
     *(block.block, block.unblock),
+    *(state.init, state.backup),
     demo.demo,
 ):
     app.command()(taking_config(command))

@@ -14,7 +14,7 @@ import typer
 from waldur_scim.errors import NotConfigured, SettingError, SyncError
 from waldur_scim.settings.sources import LocalSettings
 from waldur_scim.sync import queries
-from waldur_scim.sync.local import local_runtime
+from waldur_scim.sync.local import local_runtime, runtime_for_block
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.services import Services
 from waldur_scim_cli.options import settings_file
@@ -79,6 +79,15 @@ class Context:
         from waldur_scim_cli.stack.errors import explaining_aws_errors
 
         return explaining_aws_errors()
+
+    def use_runtime_for_block(self) -> list[str]:
+        """Makes `runtime` one that no fault of the state file stops. The list gathers those."""
+        faults: list[str] = []
+        if not self.stack_name:
+            self.runtime = self.resources.enter_context(
+                runtime_for_block(self.settings, self.watcher, faults)
+            )
+        return faults
 
     def require_state(self) -> Runtime:
         """The runtime, for a command that means nothing unless something is remembered."""

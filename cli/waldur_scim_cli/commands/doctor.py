@@ -5,18 +5,20 @@ from typing import Annotated
 
 import typer
 
-from waldur_scim.errors import SyncError
+from waldur_scim.errors import SettingError, SyncError
 from waldur_scim_cli.checks.check import FAIL, OK, SKIP, WARN, Check
 from waldur_scim_cli.checks.scim import check_scim
-from waldur_scim_cli.checks.settings import check_settings
+from waldur_scim_cli.checks.settings import check_settings, check_sources
 from waldur_scim_cli.checks.state import check_state
 from waldur_scim_cli.checks.waldur import check_waldur
 from waldur_scim_cli.checks.webhook import check_webhook
 from waldur_scim_cli.checks.write_test import check_writing
-from waldur_scim_cli.context import AsJson, Exit, MaybeStack, command
+from waldur_scim_cli.context import AsJson, Context, Exit, MaybeStack, command
 from waldur_scim_cli.output.terminal import Json, count, line, prose
 
 _MARKS = {OK: "green", WARN: "yellow", FAIL: "bold red", SKIP: "dim"}
+# What a pipe gets often ends up in a mail or a ticket.
+_PIPED_WIDTH = 80
 WriteTest = Annotated[
     str | None,
     typer.Option(metavar="USER", help="Add two harmless values to this user, and remove them."),
@@ -26,9 +28,14 @@ WriteTest = Annotated[
 def doctor(stack: MaybeStack = None, write_test: WriteTest = None, as_json: AsJson = False) -> None:
     """Check the settings, Waldur, the SCIM service and the stack. Only --write-test writes."""
     with command(stack, as_json) as context:
-        found = list(check_settings(context.runtime.source(False), in_stack=bool(stack)))
+        if stack:
+            found = list(check_settings(context.runtime.source(False), None))
+        else:
+            found = list(check_settings(context.settings(False), context.settings))
+            found += check_sources(context.settings)
         misconfigured, enabled = _any_failed(found), False
         if not misconfigured:
+            _end_unless_the_state_opens(context, found)
             with context.reading() as services:
                 enabled = services.settings.enabled
                 found += _guarded("Waldur", check_waldur(services))
@@ -52,6 +59,15 @@ def doctor(stack: MaybeStack = None, write_test: WriteTest = None, as_json: AsJs
 _WALDUR_ACCESS = ("Waldur", "Waldur token")
 
 
+def _end_unless_the_state_opens(context: Context, found: list[Check]) -> None:
+    try:
+        _ = context.runtime
+    except SyncError as error:
+        checks = [*found, Check("state file", FAIL, str(error))]
+        code = Exit.USAGE if isinstance(error, SettingError) else Exit.FAILED
+        context.finish({"checks": [check._asdict() for check in checks]}, _show, code)
+
+
 def _any_failed(found: list[Check]) -> bool:
     return any(check.status == FAIL for check in found)
 
@@ -68,9 +84,13 @@ def _show(data: Json) -> None:
     for check in data["checks"]:
         status = check["status"]
         mark = status.upper() if status == FAIL else status
-        prose((f"{mark:<6}{check['name']:<15}", _MARKS[status]), check["detail"])
+        prose(
+            (f"{mark:<6}{check['name']:<15}", _MARKS[status]),
+            check["detail"],
+            piped_width=_PIPED_WIDTH,
+        )
         if check["fix"]:
-            prose(" " * 21, ("Fix: ", "bold"), check["fix"])
+            prose(" " * 21, ("Fix: ", "bold"), check["fix"], piped_width=_PIPED_WIDTH)
     statuses = [check["status"] for check in data["checks"]]
     line()
     line(f"{count(statuses.count(FAIL), 'failure')}, {count(statuses.count(WARN), 'warning')}.")

@@ -64,9 +64,9 @@ def line(*parts: Part) -> None:
     sys.stdout.flush()
 
 
-def prose(label: Part, *parts: Part) -> None:
-    """On a terminal, wrapped under its own first word."""
-    columns = width()
+def prose(label: Part, *parts: Part, piped_width: int | None = None) -> None:
+    """On a terminal, or with `piped_width` anywhere, wrapped under its own first word."""
+    columns = width() or piped_width
     texts = (part if isinstance(part, str) else part[0] for part in (label, *parts))
     if columns is None or cell_len(printable("".join(texts))) <= columns:
         line(label, *parts)

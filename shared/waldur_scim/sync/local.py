@@ -1,11 +1,12 @@
 """Runs everything in this process, with no AWS."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from waldur_scim.errors import SettingError
+from waldur_scim.errors import SettingError, StateError, SyncError, count
+from waldur_scim.settings.names import STATE
 from waldur_scim.settings.sources import LocalSettings
 from waldur_scim.sync import operations
 from waldur_scim.sync.queue.dispatcher import Queue
@@ -13,14 +14,17 @@ from waldur_scim.sync.queue.jobs import Job
 from waldur_scim.sync.runs import progress
 from waldur_scim.sync.runs.full_run import continue_scanning
 from waldur_scim.sync.runtime import Observer, Runtime
-from waldur_scim.sync.state import location
+from waldur_scim.sync.state import files, full_run, location, state_file
+from waldur_scim.sync.state.block_copies import BlocksDespiteFaults, BlocksKeptTwice
 from waldur_scim.sync.state.block_files import BlockFiles
-from waldur_scim.sync.state.blocks import NoBlockList
+from waldur_scim.sync.state.blocks import BlockList, NoBlockList
+from waldur_scim.sync.state.location import Location
 from waldur_scim.sync.state.runs import UNDER_WAY
 from waldur_scim.sync.state.sqlite import SqliteStore
 from waldur_scim.sync.worker.consumer import handle_job
 
 _POLL_SECONDS = 0.5
+_BLOCK_LOCK_WAIT_SECONDS = 5
 
 
 class InlineDispatcher:
@@ -56,36 +60,156 @@ def local_runtime(
 ) -> Iterator[Runtime]:
     """State is kept in the file that WALDUR_SCIM_STATE names or, with `remember`, a default one."""
     source = settings if isinstance(settings, LocalSettings) else LocalSettings(settings)
-    environment = source(False)
-    named = location.named_file(environment)
-    path = named or (location.default_file(environment) if remember else None)
     observer = observer or Observer()
+    place = location.find(source(False), by_default=remember)
     try:
-        store = SqliteStore(path)
-    except OSError as error:
-        cause = f"{path} cannot be written ({error.strerror})"
-        if named:
-            raise SettingError(f"{location.VARIABLE}: {cause}") from None
-        observer.warn(
-            f"{cause}, so nothing is remembered; {location.VARIABLE} can name another file"
-        )
+        store = _open(place, source, observer) if place else SqliteStore()
+    except SyncError as error:
+        # Only a default state that could not be begun may be done without.
+        if source.file or not (place and place.is_default) or state_file.exists(place.path):
+            raise
+        observer.warn(f"{error}, so nothing is remembered; {STATE} can name another file")
         store = SqliteStore()
-    with closing(store):
+    with _runtime(source, store, _blocks(place, store, observer), observer) as runtime:
+        yield runtime
+
+
+@contextmanager
+def runtime_for_block(
+    source: LocalSettings, observer: Observer, faults: list[str]
+) -> Iterator[Runtime]:
+    """One that works whatever is wrong with the state. What it cannot keep is added to `faults`."""
+    place = store = None
+    try:
+        if place := location.find(source(False), by_default=True):
+            store = _open(place, source, observer, _BLOCK_LOCK_WAIT_SECONDS)
+            store.database.check_sound()
+            store.check_writable()
+    except SyncError as error:
+        faults.append(f"The state has no record of this block: {error}")
+        store = _what_can_be_read(store)
+    if store is None:
+        raise SettingError(
+            "there is no state to keep a block in: give --stack NAME, or set WALDUR_API_URL and "
+            f"SCIM_API_URL as for `sync`, or name a state file in {STATE}"
+        )
+    blocks = BlocksDespiteFaults(_blocks(place, store, observer), faults)
+    with _runtime(source, store, blocks, observer) as runtime:
+        yield runtime
+
+
+def _what_can_be_read(store: SqliteStore | None) -> SqliteStore:
+    """In memory. A state on a full disk still knows the user's other names and accounts."""
+    if store:
+        with closing(store), suppress(StateError):
+            store.database.check_sound()
+            return store.copy_in_memory()
+    return SqliteStore()
+
+
+def _open(
+    place: Location, source: LocalSettings, observer: Observer, lock_wait: float | None = None
+) -> SqliteStore:
+    path = place.path
+    if not state_file.exists(path):
+        if source.file:
+            # Its volume may not be mounted, and a new state would grant the blocked again.
+            raise SettingError(
+                f"there is no state at {path}; mount or restore it or, at a new site, "
+                "run `waldur-scim init`"
+            )
+        state_file.make(path)
+        observer.warn(f"starting a new state, with no history or holds, in {path}")
+    if place.is_carried_on:
+        observer.warn(
+            f"SCIM_API_URL is new, so this carries on with the same Waldur's state, {path}; "
+            f"name it in {STATE} or, for a second service, name another file"
+        )
+    place.mark()
+    return SqliteStore(path, lock_wait)
+
+
+def _blocks(place: Location | None, store: SqliteStore, observer: Observer) -> BlockList:
+    if place is None:
+        return NoBlockList()
+    folder = files.blocks_folder(place.path)
+    blocks = BlocksKeptTwice(BlockFiles(folder), store)
+    # One copy binds, so a command goes on where the other cannot be made.
+    with suppress(SyncError):
+        if lost := blocks.mend():
+            observer.warn(
+                f"{folder} lacked {count(len(lost), 'block')}, now put back from the state. "
+                "If both were restored, block again whoever was blocked after the backup"
+            )
+    return blocks
+
+
+@contextmanager
+def _runtime(
+    source: LocalSettings, store: SqliteStore, blocks: BlockList, observer: Observer
+) -> Iterator[Runtime]:
+    path = store.database.path
+    try:
         yield Runtime(
             source,
             store,
             InlineDispatcher,
-            BlockFiles(Path(f"{path}.blocked")) if path else NoBlockList(),
+            blocks,
             observer,
             alone=True,
-            remembers=store.is_file,
-            state_file=path if store.is_file else None,
+            remembers=path is not None,
+            state_file=path,
         )
+    finally:
+        store.close()
+        for process, users in store.refused_leases().items():
+            observer.warn(
+                f"{process} was syncing {count(users, 'user')} and did not let go; "
+                "if it is suspended, resume or end it"
+            )
+
+
+def init_state(source: LocalSettings) -> tuple[Path, bool]:
+    """The state file, and whether it had to be made. One that exists is not changed."""
+    place = location.find(source(False), by_default=True)
+    if place is None:
+        raise SettingError(f"name the state file in {STATE}")
+    if state_file.exists(place.path):
+        with closing(SqliteStore(place.path)) as store:
+            store.database.check_sound()
+        return place.path, False
+    state_file.make(place.path)
+    place.mark()
+    return place.path, True
+
+
+def back_up(source: LocalSettings, target: Path) -> int:
+    """Gives the number of blocks. It never begins a state, which would replace a good backup."""
+    place = location.find(source(False), by_default=True)
+    if not (place and state_file.exists(place.path)):
+        raise SettingError(f"there is no state to back up{f' at {place.path}' if place else ''}")
+    with closing(SqliteStore(place.path)) as store:
+        blocks = BlocksKeptTwice(BlockFiles(files.blocks_folder(place.path)), store)
+        return state_file.back_up(store, blocks, target)
 
 
 def finish_run(runtime: Runtime, run_id: str) -> dict[str, Any]:
     """The run once it has ended. Another process may be at it, and may be killed."""
     while (status := progress.status(runtime, run_id))["state"] in UNDER_WAY:
+        _give_up_if_suspended(runtime, run_id)
         runtime.clock.sleep(_POLL_SECONDS)
         continue_scanning(runtime)
     return status
+
+
+def _give_up_if_suspended(runtime: Runtime, run_id: str) -> None:
+    store = runtime.store
+    if not isinstance(store, SqliteStore):
+        return
+    for awaited in filter(None, (full_run.read(store).full_run, run_id)):
+        is_under_way = progress.status(runtime, awaited)["state"] in UNDER_WAY
+        if is_under_way and (process := store.suspended_attendant(awaited)):
+            raise SyncError(
+                f"run {awaited} is held by {process}, which seems to be suspended; "
+                "resume or end that process, and try again"
+            )

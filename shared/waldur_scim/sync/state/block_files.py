@@ -1,25 +1,26 @@
 """Blocks without a stack: a small file for each, in a folder beside the state file."""
 
-import os
-import tempfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from waldur_scim.errors import SyncError
+from waldur_scim.sync.state import files
 from waldur_scim.sync.state.blocks import Block, Blocks
 
 
 class BlockFiles:
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
+        self._folder, self._state = folder, folder.with_suffix("")
 
-    def read(self) -> Blocks:
-        keys = []
+    def keys(self) -> set[str]:
         # Not a glob, which would take an unreadable folder for an empty one.
         with self._explaining(), suppress(FileNotFoundError, NotADirectoryError):
-            keys = [path.stem for path in self._folder.iterdir() if path.suffix == ".json"]
-        return self.find(keys)
+            return {path.stem for path in self._folder.iterdir() if path.suffix == ".json"}
+        return set()
+
+    def read(self) -> Blocks:
+        return self.find(self.keys())
 
     def find(self, keys: Collection[str]) -> Blocks:
         blocks = []
@@ -30,16 +31,15 @@ class BlockFiles:
 
     def put(self, block: Block) -> None:
         with self._explaining():
-            self._folder.mkdir(mode=0o700, exist_ok=True)
-            with tempfile.NamedTemporaryFile("w", dir=self._folder, delete=False) as draft:
-                draft.write(block.encode())
-                draft.flush()
-                os.fsync(draft.fileno())
-            Path(draft.name).replace(self._path(block.key))
+            files.make_folder(self._folder, self._state)
+            with files.replacing(self._path(block.key)) as draft:
+                draft.write_text(block.encode())
+                files.hand_over(draft, self._state)
 
     def remove(self, block: Block) -> None:
-        with self._explaining():
-            self._path(block.key).unlink(missing_ok=True)
+        with self._explaining(), suppress(FileNotFoundError):
+            self._path(block.key).unlink()
+            files.sync_to_disk(self._folder)
 
     def _path(self, key: str) -> Path:
         return self._folder / f"{key}.json"
@@ -51,4 +51,5 @@ class BlockFiles:
         except OSError as error:
             raise SyncError(
                 f"the blocks in {self._folder} cannot be used: {error.strerror}"
+                + files.ownership_advice(self._state)
             ) from None

@@ -2,28 +2,56 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from waldur_scim.errors import SettingError
-from waldur_scim.settings.names import SETTINGS
+from waldur_scim.settings.names import SETTINGS, STATE
 from waldur_scim.settings.parsers import trimmed
-
-VARIABLE = "WALDUR_SCIM_STATE"
-
-
-def named_file(environment: Mapping[str, str]) -> Path | None:
-    text = trimmed(environment.get(VARIABLE, ""))
-    return None if text.lower() in ("", "none") else Path(os.path.expanduser(text))  # noqa: PTH111
+from waldur_scim.sync.state import files
 
 
-def default_file(environment: Mapping[str, str]) -> Path | None:
-    """One for each pair of services. None if a file is named or refused, or a URL is unusable."""
-    if trimmed(environment.get(VARIABLE, "")):
+class Location(NamedTuple):
+    path: Path
+    #: For a default file: the ending of the empty file beside it that says which Waldur it serves.
+    waldur_mark: str | None = None
+    #: It was begun for another SCIM address.
+    is_carried_on: bool = False
+
+    @property
+    def is_default(self) -> bool:
+        return self.waldur_mark is not None
+
+    def mark(self) -> None:
+        if self.waldur_mark:
+            with suppress(OSError):
+                files.make_file(Path(f"{self.path}{self.waldur_mark}"), self.path)
+
+
+def find(settings: Mapping[str, str], *, by_default: bool) -> Location | None:
+    """The file that is named or, with `by_default`, a default one. None for no state."""
+    text = trimmed(settings.get(STATE, ""))
+    if not text:
+        return _default(settings) if by_default else None
+    if text.lower() == "none":
         return None
+    path = os.path.expanduser(text)  # noqa: PTH111
+    # Taken as it is, it would be a new state in each working directory, with nobody blocked.
+    if unexpanded := re.search(r"\$\{?[A-Za-z_]\w*\}?|^[~%]\w+", path):
+        raise SettingError(
+            f"{STATE} holds {unexpanded[0]}, which nothing has expanded; write the path in full"
+        )
+    return Location(Path(path).absolute())
+
+
+def _default(settings: Mapping[str, str]) -> Location | None:
+    """That of this pair of services, or else of this Waldur. None if a URL is unusable."""
     try:
         waldur, scim, base_path = (
-            SETTINGS[name].parse(environment.get(name))
+            SETTINGS[name].parse(settings.get(name))
             for name in ("WALDUR_API_URL", "SCIM_API_URL", "SCIM_BASE_PATH")
         )
     except SettingError:
@@ -32,9 +60,33 @@ def default_file(environment: Mapping[str, str]) -> Path | None:
         return None
     # Another spelling of the same address must not start afresh, with nobody blocked.
     base_path = base_path.lower().rstrip("/")
-    pair = waldur.lower().removesuffix("/api"), scim.lower().removesuffix(base_path) + base_path
-    name = hashlib.sha256(" ".join(pair).encode()).hexdigest()[:16]
-    folder = Path(environment.get("XDG_STATE_HOME", ""))
+    waldur = waldur.lower().removesuffix("/api")
+    scim = scim.lower().removesuffix(base_path) + base_path
+    folder, mark = _default_folder(settings), f".waldur-{_digest(waldur)}"
+    own = folder / f"{_digest(f'{waldur} {scim}')}.sqlite3"
+    earlier = []
+    with suppress(OSError):
+        if not _is_in_use(own):
+            marked = (path.with_suffix("") for path in folder.glob(f"*{mark}"))
+            earlier = sorted(filter(_is_in_use, marked))
+    if len(earlier) > 1:
+        raise SettingError(
+            f"SCIM_API_URL is new, and this Waldur has several states "
+            f"({', '.join(map(str, earlier))}); name one, or a new file, in {STATE}"
+        )
+    return Location(earlier[0] if earlier else own, mark, is_carried_on=bool(earlier))
+
+
+def _default_folder(settings: Mapping[str, str]) -> Path:
+    folder = Path(settings.get("XDG_STATE_HOME", ""))
     if not folder.is_absolute():
         folder = Path(os.path.expanduser("~/.local/state"))  # noqa: PTH111
-    return folder / "waldur-scim" / f"{name}.sqlite3"
+    return folder / "waldur-scim"
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _is_in_use(state: Path) -> bool:
+    return state.exists() or files.blocks_folder(state).exists()

@@ -1,51 +1,103 @@
 """Tells whether the process that took a lease or began a run in a state file is still there.
 
-Without Lambda's deadline nothing else would free them. Each process keeps a file locked, and the
-system unlocks it however the process ends. SQLite does the locking, as it can on every platform.
+Without Lambda's deadline nothing else would free them. Each process that writes keeps a file
+locked, and the system unlocks it however the process ends. SQLite does the locking, as it can on
+every platform. A suspended process keeps its lock, but stops touching the file.
 """
 
+import os
 import secrets
+import socket
 import sqlite3
+import threading
 import time
 from contextlib import closing, suppress
 from pathlib import Path
 
+from waldur_scim.sync.state import files
+
 _STALE_SECONDS = 3600
+_BEAT_SECONDS = 1
+_SUSPENDED_AFTER_SECONDS = 15
+
+
+def describe(process: str) -> str:
+    _, _, rest = process.partition("-")
+    pid, _, host = rest.partition("-")
+    return f"process {pid} on {host}" if pid else "a process of an earlier release"
 
 
 class Processes:
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self.own = secrets.token_hex(8)
-        folder.mkdir(mode=0o700, exist_ok=True)
-        (folder / self.own).touch(mode=0o600)
-        self._lock = sqlite3.connect(
-            folder / self.own, isolation_level=None, check_same_thread=False
-        )
-        self._lock.execute("PRAGMA journal_mode = OFF")
-        self._lock.execute("BEGIN EXCLUSIVE")
+    def __init__(self, state: Path) -> None:
+        self._state, self._folder = state, files.processes_folder(state)
+        self.own = f"{secrets.token_hex(8)}-{os.getpid()}-{socket.gethostname()}"
+        self._lock: sqlite3.Connection | None = None
+        self._closed = threading.Event()
+        #: Each process's last beat, and when we first saw it.
+        self._beats: dict[str, tuple[int, float]] = {}
+
+    def join(self) -> None:
+        """Before the first write, so that a command which only looks leaves no file."""
+        if self._lock:
+            return
+        own = self._folder / self.own
+        files.make_folder(self._folder, self._state)
+        files.make_file(own, self._state)
+        lock = sqlite3.connect(own, isolation_level=None, check_same_thread=False)
+        lock.execute("PRAGMA journal_mode = OFF")
+        lock.execute("BEGIN EXCLUSIVE")
+        self._lock = lock
+        threading.Thread(target=self._beat, daemon=True).start()
         self._remove_files_of_killed_processes()
 
     def close(self) -> None:
-        self._lock.close()
-        (self._folder / self.own).unlink(missing_ok=True)
+        self._closed.set()
+        if self._lock:
+            self._lock.close()
+            with suppress(OSError):
+                (self._folder / self.own).unlink()
 
     def has_ended(self, process: str) -> bool:
         if process == self.own:
             return False
-        address = f"{(self._folder / process).absolute().as_uri()}?mode=ro"
+        path = (self._folder / process).absolute()
         try:
-            with closing(sqlite3.connect(address, uri=True, timeout=0)) as probe:
+            path.stat()
+            with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True, timeout=0)) as probe:
                 probe.execute("PRAGMA schema_version")
-        except sqlite3.OperationalError as error:
-            return error.sqlite_errorcode != sqlite3.SQLITE_BUSY
+        except FileNotFoundError:
+            return True
+        except (OSError, sqlite3.OperationalError):
+            # It is locked or, if another account made it, may be.
+            return False
         return True
+
+    def seems_suspended(self, process: str) -> bool:
+        """Ask again and again. It compares no two clocks, which may differ."""
+        try:
+            beat = (self._folder / process).stat().st_mtime_ns
+        except OSError:
+            return False
+        if self._beats.get(process, (None,))[0] != beat:
+            self._beats[process] = beat, time.monotonic()
+        return time.monotonic() - self._beats[process][1] > _SUSPENDED_AFTER_SECONDS
+
+    def others(self) -> list[str]:
+        try:
+            names = sorted(path.name for path in self._folder.iterdir())
+        except OSError:
+            return []
+        return [name for name in names if name != self.own and not self.has_ended(name)]
+
+    def _beat(self) -> None:
+        while not self._closed.wait(_BEAT_SECONDS):
+            with suppress(OSError):
+                os.utime(self._folder / self.own)
 
     def _remove_files_of_killed_processes(self) -> None:
         for path in self._folder.iterdir():
             # A new file may be about to be locked.
             with suppress(FileNotFoundError):
-                if path.stat().st_mtime < time.time() - _STALE_SECONDS and self.has_ended(
-                    path.name
-                ):
+                is_old = path.stat().st_mtime < time.time() - _STALE_SECONDS
+                if is_old and self.has_ended(path.name):
                     path.unlink()

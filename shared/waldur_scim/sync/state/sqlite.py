@@ -1,17 +1,15 @@
 """The embedded store: SQLite, in a file or in memory."""
 
 import json
-import os
 import sqlite3
-import threading
 import time
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
-from waldur_scim.errors import StateError, SyncError
-from waldur_scim.sync.state.processes import Processes
+from waldur_scim.errors import SyncError
+from waldur_scim.sync.state.database import Database
+from waldur_scim.sync.state.processes import describe
 from waldur_scim.sync.state.store import Data, Document, Link
 from waldur_scim.sync.state.users import Change, UserRecord
 from waldur_scim.sync.stored import FORMAT, from_stored
@@ -34,7 +32,6 @@ PRAGMA user_version = {FORMAT};
 _TABLES = ("users", "audit", "documents", "blobs", "attendance")
 # As long as a run is kept.
 _ATTENDANCE_KEPT = 90 * 86400
-_LOCK_WAIT_SECONDS = 60
 _WRITE_TEST_BYTES = 64 * 1024
 
 
@@ -47,56 +44,49 @@ def _record(user: str, data: str, due_at: float | None) -> UserRecord:
 
 
 class SqliteStore:
-    def __init__(self, path: Path | None = None) -> None:
-        """In memory if there is no path. Raises OSError if the file cannot be written."""
-        self._path, self._lock = path, threading.Lock()
-        if path:
-            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o600))
-        with self._explaining():
-            # Not in WAL mode, which is unsafe on the network file systems that homes are often on.
-            self._db = sqlite3.connect(
-                path or ":memory:",
-                _LOCK_WAIT_SECONDS,
-                isolation_level=None,
-                check_same_thread=False,
-            )
-            self._prepare()
-            self._processes = Processes(Path(f"{path}.running")) if path else None
+    def __init__(self, path: Path | None = None, lock_wait: float | None = None) -> None:
+        """In memory if there is no path. To open a state that exists writes nothing."""
+        self.database = Database(path, lock_wait)
+        self._rows, self._transaction = self.database.rows, self.database.transaction
+        self._processes = self.database.processes
         self._process = self._processes.own if self._processes else None
+        #: The process that kept each user's lease from us, at our last try.
+        self._refused: dict[str, str] = {}
+        try:
+            self._prepare()
+        except SyncError:
+            self.close()
+            raise
 
     def _prepare(self) -> None:
         [(found,)] = self._rows("PRAGMA user_version")
         if found > FORMAT:
-            raise SyncError(f"{self._path} holds format {found}, written by a later release")
+            raise SyncError(
+                f"{self.database.path} holds format {found}, written by a later release"
+            )
         if not found:
-            self._db.executescript(f"BEGIN IMMEDIATE; {_SCHEMA} COMMIT;")
-
-    @property
-    def is_file(self) -> bool:
-        return self._path is not None
+            with self._transaction() as db:
+                for statement in _SCHEMA.split(";"):
+                    db.execute(statement)
 
     def close(self) -> None:
-        self._db.close()
-        if self._processes:
-            self._processes.close()
+        self.database.close()
 
-    @contextmanager
-    def _explaining(self) -> Iterator[None]:
-        try:
-            yield
-        except sqlite3.DatabaseError as error:
-            raise StateError(f"the state file {self._path} cannot be used: {error}") from None
+    def copy_in_memory(self) -> "SqliteStore":
+        copy = SqliteStore()
+        self.database.copy_to(copy.database)
+        return copy
 
-    @contextmanager
-    def _transaction(self) -> Iterator[sqlite3.Connection]:
-        with self._lock, self._explaining(), self._db:
-            self._db.execute("BEGIN IMMEDIATE")
-            yield self._db
+    def refused_leases(self) -> Counter[str]:
+        """How many users each other process has kept from this one."""
+        return Counter(map(describe, self._refused.values()))
 
-    def _rows(self, query: str, *values: object) -> list[Any]:
-        with self._lock, self._explaining():
-            return self._db.execute(query, values).fetchall()
+    def suspended_attendant(self, run_id: str) -> str | None:
+        """The process that works on the run, once repeated asking has shown it to stand still."""
+        for (process,) in self._rows("SELECT process FROM attendance WHERE run = ?", run_id):
+            if self._processes and self._processes.seems_suspended(process):
+                return describe(process)
+        return None
 
     def _has_ended(self, process: str) -> bool:
         return bool(self._processes and self._processes.has_ended(process))
@@ -121,6 +111,9 @@ class SqliteStore:
                 if holder in (None, owner) or expiry <= now or self._has_ended(process):
                     db.execute(_TAKE_LEASE, [owner, until, self._process, user])
                     leased[user] = _record(user, data, due_at)
+                    self._refused.pop(user, None)
+                elif process != self._process:
+                    self._refused[user] = process
         return leased
 
     def save(self, records: Sequence[UserRecord], owner: str) -> None:

@@ -1,0 +1,31 @@
+"""`waldur-scim init` and `waldur-scim backup`: the state file of a site without a stack."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from waldur_scim.sync import local
+from waldur_scim_cli.context import AsJson, command
+from waldur_scim_cli.output.terminal import count, line
+
+
+def init(as_json: AsJson = False) -> None:
+    """Make the state file. One that exists is left as it is."""
+    with command(None, as_json) as context:
+        path, made = local.init_state(context.settings)
+        said = f"Made the state file {path}" if made else f"Nothing was changed: {path} exists"
+        context.finish({"state_file": str(path), "created": made}, lambda _: line(said))
+
+
+def backup(
+    path: Annotated[str, typer.Argument(metavar="PATH", help="The file to write or replace.")],
+    as_json: AsJson = False,
+) -> None:
+    """Write the state and the blocks to one file, even while a sync runs."""
+    with command(None, as_json) as context:
+        target = Path(os.path.expanduser(path)).absolute()  # noqa: PTH111
+        blocks = local.back_up(context.settings, target)
+        said = f"Wrote the state, with {count(blocks, 'block')}, to {target}"
+        context.finish({"path": str(target), "blocks": blocks}, lambda _: line(said))

@@ -1,0 +1,92 @@
+"""One SQLite connection that threads share. Its errors name the cause and the way out."""
+
+import sqlite3
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from waldur_scim.errors import StateError
+from waldur_scim.sync.state import files
+from waldur_scim.sync.state.processes import Processes, describe
+
+_LOCK_WAIT_SECONDS = 30
+# Once that wait has run out, the steps that clean up must not each wait as long again.
+_LATER_WAIT_SECONDS = 1
+
+
+class Database:
+    def __init__(self, path: Path | None, lock_wait: float | None = None) -> None:
+        """In memory if there is no path."""
+        self.path, self._lock = path, threading.RLock()
+        self.processes = Processes(path) if path else None
+        self._lock_wait = self._current_wait = lock_wait or _LOCK_WAIT_SECONDS
+        with self._explaining():
+            # Not in WAL mode, which is unsafe on the network file systems that homes are often on.
+            self._db = sqlite3.connect(
+                path or ":memory:", self._lock_wait, isolation_level=None, check_same_thread=False
+            )
+
+    def close(self) -> None:
+        self._db.close()
+        if self.processes:
+            self.processes.close()
+
+    def rows(self, query: str, *values: object) -> list[Any]:
+        with self._lock, self._explaining():
+            return self._db.execute(query, values).fetchall()
+
+    @contextmanager
+    def transaction(self) -> Iterator[sqlite3.Connection]:
+        """No other process writes meanwhile. Within another transaction, it is part of that."""
+        with self._lock, self._explaining():
+            if self._db.in_transaction:
+                yield self._db
+                return
+            if self.processes:
+                self.processes.join()
+            with self._db:
+                self._db.execute("BEGIN IMMEDIATE")
+                yield self._db
+            self._wait_for_locks(self._lock_wait)
+
+    def check_sound(self) -> None:
+        """Reads every page."""
+        if self.rows("PRAGMA quick_check(1)") != [("ok",)]:
+            raise StateError(f"the state file {self.path} cannot be used: it is damaged")
+
+    def copy_to(self, target: "Database") -> None:
+        """As of one moment, whoever else is writing."""
+        with self._lock, self._explaining(), self._db:
+            # The copy itself would wait for a lock without end.
+            self._db.execute("BEGIN")
+            self._db.execute("SELECT count(*) FROM sqlite_master").fetchall()
+            self._db.backup(target._db)
+
+    def as_bytes(self) -> bytes:
+        return self._db.serialize()
+
+    def _wait_for_locks(self, seconds: float) -> None:
+        if seconds != self._current_wait:
+            self._db.execute(f"PRAGMA busy_timeout = {int(seconds * 1000)}")
+            self._current_wait = seconds
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.DatabaseError, OSError) as error:
+            cause = error.strerror if isinstance(error, OSError) else str(error)
+            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
+                self._wait_for_locks(min(self._lock_wait, _LATER_WAIT_SECONDS))
+                cause = self._who_holds_the_lock()
+            advice = files.ownership_advice(self.path) if self.path else ""
+            raise StateError(
+                f"the state file {self.path} cannot be used: {cause}{advice}"
+            ) from None
+
+    def _who_holds_the_lock(self) -> str:
+        others = dict.fromkeys(map(describe, self.processes.others() if self.processes else ()))
+        holder = " or ".join(others) or "another program, which `fuser` can name"
+        return f"it is locked by {holder}; if that is suspended, resume or end it"
