@@ -1,7 +1,6 @@
 """Without a stack, a file remembers what the tables would."""
 
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -14,6 +13,7 @@ from pathlib import Path
 import pytest
 
 from tests.support import faulty_scim as faulty
+from tests.support.command import on_a_full_disk
 from tests.support.harness import patches
 from tests.support.in_process import data, run
 from waldur_scim import SyncError, tasks
@@ -124,7 +124,8 @@ def test_a_new_scim_address_carries_on_with_the_same_waldurs_state(centre, monke
         assert f"same Waldur's state, {first}" in run("sync", "--all").stderr
     assert centre.scim.entitlements("ada") == []
     assert data("history", "ada")["changes"]
-    assert data("status", WALDUR_API_URL="https://other.example.org")["blocks"] == []
+    elsewhere = run("history", WALDUR_API_URL="https://other.example.org")
+    assert f"the blocks of {first} do not bind here" in elsewhere.stderr
 
 
 def test_a_new_scim_address_does_not_choose_between_two_states(centre, monkeypatch):
@@ -267,16 +268,6 @@ def test_a_lock_that_is_never_released_names_its_holder(centre, state, monkeypat
     with local_runtime(os.environ) as holder, holder.store.database.transaction():
         assert f"locked by process {os.getpid()} on " in run("sync", "--all", code=1).stderr
         run("history")
-
-
-def on_a_full_disk(*arguments):
-    """No file can grow."""
-    return subprocess.run(
-        arguments,
-        capture_output=True,
-        text=True,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0)),
-    )
 
 
 def test_a_full_disk_stops_no_look_and_fails_the_write_check(centre, state):

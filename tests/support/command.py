@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -39,3 +40,13 @@ def run(*arguments, code=0, stdin="", **environment):
 
 def data(*arguments, **options):
     return json.loads(run(*arguments, "--json", **options).stdout)
+
+
+def on_a_full_disk(*arguments):
+    """No file can grow."""
+    return subprocess.run(
+        arguments,
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0)),
+    )

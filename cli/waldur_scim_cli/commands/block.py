@@ -29,7 +29,8 @@ def block(
 ) -> None:
     """Take a user's access away at once, until `unblock`."""
     with command(stack, as_json) as context:
-        runtime = context.require_state()
+        state_faults = context.use_runtime_for_block()
+        runtime = context.runtime
         context.if_interrupted("Nobody was blocked.")
         one_user.require_blocks(context)
         with context.reading() as services:
@@ -59,8 +60,9 @@ def block(
             if standing.unwanted
             else [],
             "state_file": runtime.state_file and str(runtime.state_file),
+            "state_faults": state_faults,
         }
-        context.finish(data, _show_block, Exit.FAILED if doubt else Exit.DONE)
+        context.finish(data, _show_block, Exit.FAILED if doubt or state_faults else Exit.DONE)
 
 
 def _impatient(services: Services) -> Services:
@@ -74,7 +76,13 @@ def _show_block(data: Json) -> None:
     line()
     for warning in data["warnings"]:
         prose(("Warning: ", "yellow"), warning)
-    if data["verified"]:
+    if data["state_faults"]:
+        values = "The values are gone" if data["verified"] else "Access may remain"
+        prose("", (f"{values}, and the block is not fully stored.", "bold red"))
+        for fault in filter(None, [data["error"], *data["state_faults"]]):
+            prose(("  ! ", "red"), fault)
+        prose("", "Put that right, then run this command again.")
+    elif data["verified"]:
         prose("", ("Blocked. The SCIM service holds none of our values for this user.", "bold"))
     else:
         prose(("The block is stored, but access may remain.", "bold red"))

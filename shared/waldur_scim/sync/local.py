@@ -120,6 +120,11 @@ def _open(
             )
         state_file.make(path)
         observer.warn(f"starting a new state, with no history or holds, in {path}")
+        if place.is_default and (others := set(path.parent.glob("*.sqlite3")) - {path}):
+            observer.warn(
+                f"the blocks of {', '.join(sorted(map(str, others)))} do not bind here; "
+                f"if only an address has changed, name that state in {STATE}"
+            )
     if place.is_carried_on:
         observer.warn(
             f"SCIM_API_URL is new, so this carries on with the same Waldur's state, {path}; "
