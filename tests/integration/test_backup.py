@@ -48,9 +48,9 @@ def test_a_restore_keeps_the_blocks_made_since(centre, state, tmp_path, restored
     run("backup", str(tmp_path / "backup"))
     shutil.copy(state, tmp_path / "state")
     shutil.copytree(folder, tmp_path / "folder")
-    run("block", "bo", "--reason", "stolen key")
     # A process that was open all along must not be fooled either.
     with local_runtime(os.environ) as running:
+        run("block", "bo", "--reason", "stolen key")
         if restored == "folder":
             shutil.rmtree(folder)
             shutil.copytree(tmp_path / "folder", folder)
