@@ -203,6 +203,15 @@ def test_a_deletion_or_a_host_change_costs_one_full_run(centre, sync, change, fi
     assert sync.full_runs() == 2
 
 
+def test_a_deletion_that_runs_settled_while_no_poll_ran_costs_nothing_more(centre, sync):
+    centre.world.delete_user(centre.granter)
+    for _ in range(3):
+        sync.full()
+        sync.clock.offset += 86400
+    sync.poll(10)
+    assert sync.full_runs() == 4
+
+
 @pytest.mark.parametrize("change", FOR_A_FULL_RUN)
 def test_an_earlier_scans_grant_that_lands_after_that_run_is_undone(centre, sync, change):
     with centre.hours_ago(72):

@@ -77,7 +77,7 @@ def _changes(
 ) -> Changes:
     waldur, store = services.waldur, services.runtime.store
     known, current = fingerprints.read(store), fingerprint(services, catalogue)
-    if cause := unsettled.cause(known, current, ()):
+    if cause := unsettled.cause(known, current, {}):
         raise NeedsFullRun(cause)
     previous, now = baseline.read(store), waldur.now()
     if previous is None and mark.full_at:
@@ -93,7 +93,7 @@ def _changes(
         changes = with_expired_roles(waldur, changes, since, now)
     except TooManyRows as error:
         raise NeedsFullRun(str(error)) from None
-    if cause := unsettled.cause(known, current, [event.uuid for event in changes.deletions]):
+    if cause := unsettled.cause(known, current, {e.uuid: e.at for e in changes.deletions}):
         raise NeedsFullRun(cause)
     return changes
 

@@ -131,11 +131,10 @@ class _Poll:
                 self._braked.setdefault(subject.user, at)
             else:
                 self._add(replace(Request.about(subject), changed_at=at))
-        deletions = [*self._old.deletions, *(event.uuid for event in deletions_among(logged))]
-        if deletions:
-            settled = set(fingerprints.read(self._store).deletions)
-            waiting = [uuid for uuid in deletions if uuid not in settled]
-            self._new = replace(self._new, deletions=waiting[-_MAX_DELETIONS:])
+        new = {event.uuid: min(event.at, self._now) for event in deletions_among(logged)}
+        if deletions := self._old.deletions | new:
+            waiting = list(fingerprints.read(self._store).unsettled(deletions).items())
+            self._new = replace(self._new, deletions=dict(waiting[-_MAX_DELETIONS:]))
 
     def _take_offering_users(self, accounts: list[SavedAccount]) -> None:
         """A provider's fault can change them all, so they are no single role changes."""

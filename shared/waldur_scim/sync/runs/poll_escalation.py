@@ -42,7 +42,7 @@ def _need(runtime: Runtime, cursor: Cursor, last: Asked) -> tuple[str | None, st
     """Why a full run is needed, and a text that differs for each change of hosts or deletion."""
     known = fingerprints.read(runtime.store)
     if cause := unsettled.cause(known, None, cursor.deletions):
-        return cause, " ".join([cursor.fingerprint, *cursor.deletions[-1:]])
+        return cause, f"{cursor.fingerprint} {max(cursor.deletions.values(), default=0)}"
     unfinished = last.awaited and watermark.read(runtime.store).full_run_owed
     return cursor.overflow or ("the last full run did not finish" if unfinished else None), ""
 

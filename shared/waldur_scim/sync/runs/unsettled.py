@@ -1,6 +1,6 @@
 """Changed login hosts and deleted users concern anybody, so each takes one full run."""
 
-from collections.abc import Collection
+from collections.abc import Mapping
 from typing import Any
 
 from waldur_scim.http.journal import ScanJournal
@@ -9,17 +9,16 @@ from waldur_scim.sync.services import Services
 from waldur_scim.sync.state import fingerprints, runs
 from waldur_scim.sync.state.fingerprints import Matters
 from waldur_scim.waldur.event_log import read_deletions
-from waldur_scim.waldur.modified import LATE_COMMIT
 
 # More than can start while one run's scanned grants are fresh.
 _RECENT_RUNS = 20
 
 
-def cause(known: Matters, fingerprint: str | None, deletions: Collection[str]) -> str | None:
+def cause(known: Matters, fingerprint: str | None, deletions: Mapping[str, float]) -> str | None:
     """Why a full run is needed, given today's fingerprint and the events of deleted users."""
     if len({*known.fingerprints, *filter(None, [fingerprint])}) > 1:
         return "login hosts or the rules have changed"
-    if set(deletions) - set(known.deletions):
+    if known.unsettled(deletions):
         return "a user was deleted, and with them every role that they had granted"
     return None
 
@@ -32,8 +31,8 @@ def before_scan(services: Services, journal: ScanJournal, since: float) -> Matte
         if _grants_are_in_flight(runtime):
             return None
         used = fingerprints.read(runtime.store).fingerprints
-        deletions = read_deletions(waldur, waldur.time_at(since) - LATE_COMMIT)
-        return vars(Matters(used, [event.uuid for event in deletions]))
+        start = waldur.time_at(since)
+        return vars(Matters(used, [event.uuid for event in read_deletions(waldur, start)], start))
 
     found = journal.once("settles", known)
     return Matters(**found) if found else None

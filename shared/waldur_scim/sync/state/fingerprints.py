@@ -1,5 +1,6 @@
 """What only a full run can settle: the rules and login hosts granted by, and deleted users."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from waldur_scim.sync.state.shared import SharedRecord
@@ -12,6 +13,13 @@ class Matters:
     fingerprints: dict[str, float] = field(default_factory=dict)
     #: The events of deleted users that the last full run had seen before it read anything else.
     deletions: list[str] = field(default_factory=list)
+    #: How far back it looked for them, by Waldur's clock. Older ones are settled too.
+    deletions_since: float = 0
+
+    def unsettled(self, deletions: Mapping[str, float]) -> dict[str, float]:
+        """Those of these events, each with its time, that the last full run did not allow for."""
+        seen, since = set(self.deletions), self.deletions_since
+        return {event: at for event, at in deletions.items() if event not in seen and at >= since}
 
 
 _RECORD = SharedRecord(Matters, ("state", "fingerprints"))
@@ -29,8 +37,7 @@ def settle(store: Store, settled: Matters) -> None:
     """A fingerprint that has been noted again meanwhile stays."""
 
     def change(matters: Matters) -> Matters:
-        return Matters(
-            dict(matters.fingerprints.items() - settled.fingerprints.items()), settled.deletions
-        )
+        left = matters.fingerprints.items() - settled.fingerprints.items()
+        return replace(settled, fingerprints=dict(sorted(left)))
 
     _RECORD.update(store, change)

@@ -32,7 +32,7 @@ class Cursor:
     #: The key of the blob that tells where each resource is.
     resources: str | None = None
     #: What waits for a full run: the events of deleted users, and why a poll left changes out.
-    deletions: list[str] = field(default_factory=list)
+    deletions: dict[str, float] = field(default_factory=dict)
     overflow: str | None = None
 
 
