@@ -58,8 +58,20 @@ def test_the_five_methods(connect, service, opaque, lookup):
         assert caught.value.status == 404
 
 
+def test_a_write_goes_to_whoever_has_the_name_by_then(connect):
+    client, server = connect(LightScim(SCIM_KEY, opaque_ids=True))
+    client.get_user("alice")
+    server.app.rename_user("alice", "retired")
+    server.app.add_user("alice")
+    client.add_entitlements("alice", [A])
+    assert [server.app.entitlements(name) for name in ("alice", "retired")] == [
+        [A],
+        [FOREIGN_VALUE],
+    ]
+
+
 def test_requests_are_exactly_those_of_the_spec(connect):
-    client, server = connect()
+    client, server = connect(user_lookup="path")
     client.ping()
     client.get_user("alice")
     client.add_entitlements("alice", [A, B])
@@ -220,8 +232,7 @@ def test_an_empty_reply_is_an_empty_dict(connect):
 )
 def test_every_failure_is_a_scim_error(connect, monkeypatch, reply, message):
     monkeypatch.setattr(time, "sleep", lambda seconds: None)
-    client, server = connect()
-    client.get_user("alice")
+    client, server = connect(user_lookup="path")
     server.intercept = answering(reply)
     for call in (
         lambda: client.add_entitlements("alice", [A]),

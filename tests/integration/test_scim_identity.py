@@ -122,3 +122,21 @@ def test_a_listing_stops_past_its_limit(open_centre, service, pages):
     assert sum(map(is_listing, centre.scim_server.requests)) == pages
     listing = list_accounts(scim_service(), max_users=20)
     assert (len(listing.accounts), listing.too_large) == (20, False)
+
+
+@pytest.mark.parametrize("mode", ["auto", "path", "filter"])
+@pytest.mark.parametrize("service", [faulty.Faulty, faulty.FoldsLetters])
+@pytest.mark.parametrize(("known", "asked"), [("weiß", "weiss"), ("weiss", "weiß")])
+def test_a_letter_never_becomes_other_letters(
+    open_centre, sync, monkeypatch, mode, service, known, asked
+):
+    centre = open_centre(service())
+    monkeypatch.setenv("SCIM_USER_LOOKUP", mode)
+    centre.scim.add_user(known)
+    user = centre.add_member("stranger", holds=None)
+    centre.world.rename_user(user, asked)
+
+    assert scim_service().find(asked) is None
+    assert sync.user(user).outcome == "not_found"
+    assert sync.full()["counts"]["not_found"] == 1
+    assert centre.scim.entitlements(known) == []

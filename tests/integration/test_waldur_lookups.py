@@ -42,3 +42,11 @@ def test_a_subject_carries_the_affected_name_and_never_the_actors():
     assert subject_of({"event_type": "role_updated", "context": actor}) == Subject(USER)
     assert subject_of(message | {"granted": True}) == subject_of(granted)
     assert subject_of(message | {"granted": None, "user_username": 7}) == Subject(USER)
+
+
+def test_a_letter_never_becomes_other_letters(centre):
+    centre.waldur.ignored_filters = {"query", "username"}
+    user = centre.world.add_user("weiß")
+    waldur = WaldurClient(centre.waldur_server.url, SYNC_TOKEN, "", Network())
+    assert (waldur.users_named("weiss"), waldur.uuid_of("weiss")) == ([], None)
+    assert waldur.users_named("WEIß") == [(user, "weiß")]

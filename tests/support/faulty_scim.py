@@ -349,3 +349,16 @@ class SpecOnly(Faulty):
         if operation["op"] == "replace":
             raise ScimError(400, "Unsupported operation.")
         return super().apply(values, operation)
+
+
+class FoldsLetters(Faulty):
+    """Takes `weiss` for `weiß`, in a path and in a filter, as some databases do."""
+
+    def find(self, user_id):
+        alike = (known for known in self.users if known.casefold() == user_id.casefold())
+        return super().find(next(alike, user_id))
+
+    def search(self, scim_filter):
+        asked = (scim_filter or "").casefold()
+        everybody = super().search(None)
+        return [u for u in everybody if not asked or asked.endswith(f'"{u.name.casefold()}"')]

@@ -133,7 +133,7 @@ class _AccessToken(Credential):
 
     def _ask_both_ways(self) -> Any:
         self._http.limits = self._limits()
-        # The header comes first each time, because a rotated secret is noticed there.
+        # Try the header first each time: only its refusal makes us reload a rotated secret.
         self._client.in_form = False
         try:
             return self._ask()

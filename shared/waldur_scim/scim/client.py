@@ -1,6 +1,5 @@
 """The public client: the five methods of Waldur's own."""
 
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
@@ -12,9 +11,6 @@ from waldur_scim.scim.identity import makes_up_ids
 from waldur_scim.scim.lookup import Found
 from waldur_scim.scim.service import ScimService
 from waldur_scim.settings.names import Settings
-
-# The writes that follow `get_user` go to the account that it returned, with no second lookup.
-_LOOKUP_LIFETIME = 10
 
 
 @contextmanager
@@ -64,8 +60,6 @@ class ScimClient:
         settings = Settings.partial(raw, required=("SCIM_API_URL", "SCIM_API_KEY"))
         self._service = ScimService(settings, Network())
         self._ids_are_made_up = False
-        #: The last name looked up, its id, and until when a write may rely on that.
-        self._last_found = ("", "", 0.0)
 
     def get_user(self, user_id: str) -> dict[str, Any]:
         with _as_scim_error():
@@ -128,21 +122,14 @@ class ScimClient:
         return reply if isinstance(reply, dict) else {}
 
     def _find(self, name: str) -> Found:
-        self._last_found = ("", "", 0.0)
         found = self._service.lookup.find(name, {}, ids_are_made_up=self._ids_are_made_up)
         if found is None:
             raise ScimError(f"SCIM request failed [404]: no user {name!r}", status=404)
         self._ids_are_made_up |= makes_up_ids([found.names], {name})
-        self._last_found = (name, found.names.id, time.monotonic() + _LOOKUP_LIFETIME)
         return found
 
     def _id_of(self, name: str) -> str:
-        if self._service.user_lookup == "path":
-            return name
-        last_name, user_id, until = self._last_found
-        if name == last_name and time.monotonic() < until:
-            return user_id
-        return self._find(name).names.id
+        return name if self._service.user_lookup == "path" else self._find(name).names.id
 
 
 def _distinct(entitlements: list[str]) -> list[str]:

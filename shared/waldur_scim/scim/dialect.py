@@ -1,4 +1,4 @@
-"""What one SCIM server has shown of its ways. All of it can be learnt again after a restart."""
+"""What we have learnt about one SCIM server. It is learnt again after a restart."""
 
 import threading
 from collections.abc import Callable

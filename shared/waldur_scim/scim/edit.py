@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
+from waldur_scim.entitlements.identifiers import folded
 from waldur_scim.errors import ScimError
 from waldur_scim.scim.resources import Account, patch_body, replacement_body
 from waldur_scim.scim.service import ScimService
@@ -69,9 +70,9 @@ class Edit:
     def kept(self) -> set[str]:
         """The values that the change should leave alone."""
         # On a server that ignores case, removing one spelling removes all; ours are added again.
-        removed = {value.casefold() for value in self.remove}
+        removed = {folded(value) for value in self.remove}
         held = self.before.entitlements
-        return {value for value in held if value.casefold() not in removed} - set(self.add)
+        return {value for value in held if folded(value) not in removed} - set(self.add)
 
     def is_shown_in(self, account: Account) -> bool:
         held = set(account.entitlements)
@@ -81,9 +82,9 @@ class Edit:
         return self.kept - set(account.entitlements) if self.before.certain else set()
 
     def _reply_is_enough(self) -> bool:
-        """Replies can show what was never saved, so only a routine grant rests on one.
+        """A reply can show what was never saved, so we trust one only for a routine grant.
 
-        Where reads lag, the next worker would take an early read for the truth.
+        Where reads lag we wait for a read too, or the next worker would see the old values.
         """
         dialect = self.scim.dialect
         is_routine = dialect.add_is_saved and (dialect.add_keeps_values or not self.kept)

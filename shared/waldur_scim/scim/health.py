@@ -14,7 +14,7 @@ _FAILURES_IN_A_ROW = 3
 class Health:
     def __init__(self, http: Http) -> None:
         self._http = http
-        #: The path of a user who was there. Some services offer nothing else to ask for.
+        #: The path of a user found earlier, to probe services that have no list or discovery.
         self._known_user: str | None = None
         self._failures = 0
         self._judged: WeakSet[ScimError] = WeakSet()
@@ -69,7 +69,8 @@ class Health:
                 self._failures = 0
                 return
         self._failures += any(map(alike, answers))
-        # Discovery is often static and public, so it can outlast both the database and the key.
+        # Discovery can work while the database is down or the key is refused, so it is
+        # believed only for the first few failures.
         if self._failures < _FAILURES_IN_A_ROW and not alike(self._probe(DISCOVERY)):
             return
         if failure.transient:

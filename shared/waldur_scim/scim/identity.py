@@ -2,6 +2,7 @@
 
 from collections.abc import Container, Iterable
 
+from waldur_scim.entitlements.identifiers import folded
 from waldur_scim.errors import ScimError
 from waldur_scim.scim.resources import Account
 
@@ -18,7 +19,7 @@ def choose(
     alike = [account for account in accounts if account.is_named(name)]
     if mode == "path":
         # A server that ignores case in the path answers with its own spelling of the id.
-        respelt = (account for account in alike if account.id.casefold() == name.casefold())
+        respelt = (account for account in alike if folded(account.id) == folded(name))
         return with_id or _only(name, list(respelt))
     if named := [account for account in alike if account.user_name == name] or alike:
         return _only(name, named)
@@ -29,10 +30,10 @@ def choose(
 
 
 def makes_up_ids(accounts: Iterable[Account], names: Container[str]) -> bool:
-    """Whether Waldur's `names` are more the userNames of accounts with other ids than the reverse.
+    """Whether Waldur's `names` are these accounts' userNames, and the ids the server's own.
 
-    Elsewhere the ids are Waldur's names, and the userNames e-mail addresses. One odd account must
-    not decide it, or everybody there would lose access.
+    On other servers the ids are Waldur's names, and the userNames e-mail addresses. The majority
+    decides: if one odd account could, everybody there would lose access.
     """
     renamed = [a for a in accounts if a.user_name and not a.is_named(a.id)]
     by_user_name = sum(a.user_name in names and a.id not in names for a in renamed)

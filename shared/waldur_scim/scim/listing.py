@@ -43,7 +43,7 @@ def list_accounts(
     except ScimError as error:
         if error.stops_run:
             raise
-        # A key may be good for single users only. Reading them will show whether it is bad.
+        # A key that may not list users may still read them one by one.
         if error.status != 403:
             scim.check_usable(error)
         log.warning("Listing SCIM users failed: %s", error)
@@ -66,7 +66,7 @@ class _Walk:
             dialect.page_size = min(dialect.page_size, most)
         page = self._page({"cursor": ""} if by_cursor else {"startIndex": 1})
         total, size = page.total, len(page.resources)
-        # A total past any real directory's is a placeholder, and the pages must tell.
+        # Some servers give a huge placeholder as the total.
         is_real = total is not None and size < total <= _ABSURD_TOTAL
         if is_real and total and self._exceeds_limit(total):
             return False

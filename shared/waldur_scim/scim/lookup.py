@@ -49,7 +49,7 @@ class Lookup:
             seen = {found.names.id: found for found in answers} | seen
             candidates = [found.names for found in seen.values()]
             chosen = choose(name, candidates, self._mode, ids_are_made_up)
-            # Under any other userName, a search may still find an account with a better claim.
+            # If only the id matched, a search may still find an account with that userName.
             if chosen and (chosen.user_name in (name, "") or way == "filter"):
                 break
         if chosen:
@@ -66,7 +66,7 @@ class Lookup:
         self._health.found_user(user_path(names.id))
 
     def _confirm_absence(self, refusals: dict[str, ScimError], id_is_taken: bool) -> None:
-        """No search said that the user is absent, so the refusals must be seen to mean it."""
+        """No search worked. Raises unless the refusals can only mean that there is no such user."""
         self._health.check_address()
         by_path, by_filter = refusals.get("path"), refusals.get("filter")
         if by_path and by_path.status != 404:
@@ -81,7 +81,8 @@ class Lookup:
     def _by_path(self, name: str, params: Params) -> Found:
         body = self._http.request("GET", user_path(name), params).json()
         names = resources.identity(body)
-        if names.id != name and not names.is_named(name):
+        # Some servers answer for `weiss` with `weiß`. `choose` passes over such an account.
+        if names.id != name and names.user_name.casefold() != name.casefold():
             raise ScimError(f"the SCIM service answered with another user than {name}")
         return Found(names, body, from_list=False)
 
@@ -101,7 +102,7 @@ class Lookup:
             raise ScimError("the SCIM service's search results have no userName to check")
         if not rows and page.total == 1:
             raise ScimError(f"the SCIM service counts one user named {name}, but shows none")
-        # Beside an empty result, any other total is that of the whole directory.
+        # With no rows, some servers give the size of the whole directory as the total.
         if rows and (page.next_cursor or page.total != len(rows)):
             raise ScimError(
                 "the SCIM service ignored the userName filter, so the user is unknown; "

@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
+from waldur_scim.entitlements.identifiers import folded
 from waldur_scim.errors import ScimError
 
 _TRUTH = {"true": True, "1": True, "false": False, "0": False}
@@ -23,7 +24,7 @@ class Account(NamedTuple):
     active: bool | None = None
 
     def is_named(self, name: str) -> bool:
-        return self.user_name.casefold() == name.casefold()
+        return folded(self.user_name) == folded(name)
 
 
 def user_path(user_id: str) -> str:

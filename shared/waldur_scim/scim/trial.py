@@ -9,7 +9,7 @@ from waldur_scim.scim.edit import Edit
 from waldur_scim.scim.resources import replacement_body, restoring_body, value_of
 from waldur_scim.scim.service import ScimService
 
-#: URNs, because some servers choke on colons. Always the same, so a later trial clears them.
+#: URNs like our real values, as some servers fail on colons. A later trial clears leftovers.
 FIRST, SECOND = VALUES = tuple(f"urn:waldur-scim-sync:write-test:{n}" for n in (1, 2))
 _NO_SETTING = "no setting helps; "
 

@@ -76,7 +76,7 @@ class _Write:
         dialect = self.writer.scim.dialect
         if self.plan().add and self.account.entitlements and not dialect.add_keeps_values:
             # Some servers' `add` replaces the list. Until this one is known not to, such writes
-            # go one at a time, never from a scan's view, so that one user at most pays.
+            # go one at a time and after a fresh read, so that at most one user loses values.
             with dialect.unproven_add:
                 if not dialect.add_keeps_values:
                     self._attempt_until_done(read_first=not self.account.certain)
@@ -92,7 +92,7 @@ class _Write:
             self._set_aside |= {*piece.add, *piece.remove}
             errors.append(error)
         left = self.plan()
-        # Access that remains matters more than any other news.
+        # A failed removal is reported before any other error.
         if errors and left.remove:
             raise errors[0]
         if self.new_halt or (left.add and self._adding_is_halted()):
