@@ -95,7 +95,7 @@ def test_18_a_wait_past_the_invocation_is_requeued_and_slows_other_workers(centr
     assert 60 < sum(other.clock.slept) <= 120
 
 
-@pytest.mark.parametrize("fault", [500, 502, 503, 408, drop])
+@pytest.mark.parametrize("fault", [500, 502, 504, 408, drop])
 def test_reads_are_retried_with_growing_jittered_waits(centre, sync, fault):
     waits = []
     for name in ("alice", "bob"):

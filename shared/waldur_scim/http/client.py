@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+import re
 import ssl
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -18,6 +19,7 @@ from waldur_scim.errors import OutOfTime, ServiceError, excerpt
 from waldur_scim.http import environment
 from waldur_scim.http.credentials import Credential, Headers
 from waldur_scim.http.dates import http_date, revised_offset
+from waldur_scim.http.pace import Pace
 from waldur_scim.http.retrying import is_last_attempt, retry_after
 from waldur_scim.settings.names import SETTINGS
 
@@ -25,10 +27,15 @@ log = logging.getLogger(__name__)
 
 MAX_REPLY_BYTES = 32 * 1024 * 1024
 LONGEST_WAIT = 300
-# A request given less time than this would only add an uncertain write.
+# With less time than this a request would time out, and a write might or might not land.
 _SHORTEST_REQUEST = 1.0
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout, httpx.ProxyError)
 _PROXY_FAULTS = (httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError)
+_EVERY_REQUEST = {
+    "User-Agent": "waldur-scim-sync",
+    "Cache-Control": "no-cache",
+    "Pragma": "no-cache",
+}
 
 Params = Mapping[str, str | int | Sequence[str]]
 
@@ -52,10 +59,11 @@ class RequestLimits:
     deadline: float = math.inf
     paused_until: float = 0
     on_pause: Callable[[float], None] = lambda until: None
-    #: How long one request may go on failing. A single try gets twice this at most, unless
-    #: the operator has raised the timeout.
+    #: Seconds after which a failing request is not tried again. One try times out after twice
+    #: this, unless the operator has raised the timeout.
     patience: float = math.inf
     slots: threading.Semaphore = field(init=False)
+    pace: Pace = field(init=False, default_factory=Pace)
 
     def __post_init__(self) -> None:
         self.slots = threading.Semaphore(self.concurrency)
@@ -74,6 +82,10 @@ class Reply(NamedTuple):
     @property
     def date(self) -> float | None:
         return http_date(self.headers.get("Date", ""))
+
+    @property
+    def cached(self) -> bool:
+        return re.match(r"0*[1-9]", self.headers.get("Age", "")) is not None
 
     def json(self) -> Any:
         """The parsed body, or None where it is empty or not JSON."""
@@ -136,7 +148,7 @@ class Http:
         self._client = httpx.Client(
             transport=network.transport or _transport(base_url, ca_bundle, self._proxy),
             trust_env=False,
-            headers={"Accept": service.media_type, "User-Agent": "waldur-scim-sync"},
+            headers={"Accept": service.media_type, **_EVERY_REQUEST},
         )
 
     def close(self) -> None:
@@ -158,7 +170,7 @@ class Http:
         """A 2xx reply, or the service's error. A PATCH is resent only if it cannot have landed.
 
         The reply to a confidential request appears in no log and no error.
-        Without `retry`, any request is resent as rarely as a PATCH.
+        Without `retry`, a request is resent only if it was throttled or never sent.
         """
 
         query = encoded(params or {})
@@ -187,6 +199,8 @@ class Http:
             refused = reply.status in (401, 403) and not reply.throttled
             if refused and self._credential.renew(proof, reply.status):
                 reply = send(self._credential.headers())
+            if reply.cached and method == "GET":
+                raise self._stale()
             if reply.status >= 300:
                 raise self._refusal(reply, "" if confidential else quoted(reply, 200))
             return reply
@@ -195,12 +209,15 @@ class Http:
             if not isinstance(error, ServiceError) or not error.transient:
                 return False
             unsent = error.status == 429 or isinstance(error.__cause__, _NEVER_SENT)
-            return (method != "PATCH" and retry) or unsent
+            return unsent or (method != "PATCH" and (retry or error.status == 503))
 
         give_up_at = max(self.clock.now(), self.limits.paused_until) + self.limits.patience
+        pace, answered = self.limits.pace, self.limits.pace.answered
         return tenacity.Retrying(
             retry=tenacity.retry_if_exception(may_resend),
-            stop=lambda state: is_last_attempt(state, self.clock.now() >= give_up_at),
+            stop=lambda state: is_last_attempt(
+                state, self.clock.now() >= give_up_at, pace.answered > answered
+            ),
             wait=lambda state: self.clock.backoff(state.attempt_number),
             sleep=self.wait,
             reraise=True,
@@ -221,6 +238,8 @@ class Http:
             timeout = min(timeout, 2 * limits.patience)
         with limits.slots:
             self.wait(max(0, limits.paused_until - self.clock.now()))
+            while seconds := limits.pace.take_turn(self.clock):
+                self.wait(seconds)
             sent_at = self.clock.now()
             timeout = min(timeout, limits.deadline - sent_at)
             self._count_request(self._service.name)
@@ -234,11 +253,15 @@ class Http:
                 raise self._failure(error) from error
             self._pause_if_asked(reply)
             self._learn_clock(reply, sent_at)
+            if reply.status == 503 and "Retry-After" not in reply.headers:
+                limits.pace.note_refusal(sent_at, self.clock.now())
+            elif reply.status < 500:
+                limits.pace.note_answer()
         return reply
 
     def _learn_clock(self, reply: Reply, sent_at: float) -> None:
         offset = self.clock_offset or 0
-        if (date := reply.date) is not None:
+        if (date := reply.date) is not None and not reply.cached:
             offset = revised_offset(offset, date, sent_at, self.clock.now())
         self.clock_offset = offset
 
@@ -292,6 +315,13 @@ class Http:
         if seconds and now + seconds > self.limits.paused_until:
             self.limits.paused_until = now + seconds
             self.limits.on_pause(now + seconds)
+
+    def _stale(self) -> ServiceError:
+        return self._service.error(
+            f"{self._service.name} request was answered from a cache, so the answer may be out of "
+            f"date; switch caching off for {self._base_url}",
+            transient=True,
+        )
 
     def _refusal(self, reply: Reply, detail: str) -> ServiceError:
         service, status = self._service, reply.status

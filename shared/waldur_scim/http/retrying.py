@@ -9,11 +9,15 @@ ATTEMPTS = 5
 ATTEMPTS_WHEN_THROTTLED = 10
 
 
-def is_last_attempt(state: tenacity.RetryCallState, out_of_patience: bool) -> bool:
+def is_last_attempt(
+    state: tenacity.RetryCallState, out_of_patience: bool, others_got_through: bool
+) -> bool:
     error = state.outcome.exception() if state.outcome else None
-    if isinstance(error, ServiceError) and error.status == 429:
+    status = error.status if isinstance(error, ServiceError) else None
+    if status == 429:
         return state.attempt_number >= ATTEMPTS_WHEN_THROTTLED
-    return out_of_patience or state.attempt_number >= ATTEMPTS
+    most = ATTEMPTS_WHEN_THROTTLED if status == 503 and others_got_through else ATTEMPTS
+    return out_of_patience or state.attempt_number >= most
 
 
 def retry_after(header: str, now: float) -> float:

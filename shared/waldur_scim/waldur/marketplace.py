@@ -58,7 +58,7 @@ def read_on_offerings(
 
 
 def _filters_by_offering(waldur: WaldurClient, path: str) -> bool:
-    """Rows that do not name their offering can be trusted only once this is known."""
+    """Whether the filter works, so that rows need not name their offering."""
     try:
         params = {"offering_uuid": _NO_OFFERING, "field": "uuid"}
         return read_page(waldur.http, path, params, 1, size=1).total == 0

@@ -111,7 +111,7 @@ class _ShrinkingPages:
             piece = read_page(http, self._path, self._params, offset // size + 1, size, retry=last)
         except WaldurError as error:
             unreached = isinstance(error.__cause__, httpx.ConnectError | httpx.ConnectTimeout)
-            if last or unreached or not error.transient or error.status == 429:
+            if last or unreached or not error.transient or error.status in (429, 503):
                 raise
             self._shrink(step)
             http.wait(http.clock.backoff(step + 1))
