@@ -138,7 +138,7 @@ def test_the_messages_are_the_webhooks_and_grants_have_their_own_queue(centre, s
     assert centre.scim.entitlements("bob") == [ssh("bob")]
 
 
-@pytest.mark.parametrize("loss", ["revoked", "login emptied", "moved"])
+@pytest.mark.parametrize("loss", ["revoked", "login emptied", "erred"])
 def test_a_change_that_commits_late_is_found_behind_newer_ones(centre, sync, loss):
     dated = sync.clock.now()
     for number in range(12):
@@ -147,7 +147,7 @@ def test_a_change_that_commits_late_is_found_behind_newer_ones(centre, sync, los
     sync.poll()
     with centre.world.dated(dated):
         LOSSES[loss][1](centre)
-    assert Queue.ROLE not in sync.poll() or loss == "moved"
+    assert Queue.ROLE not in sync.poll(45 if loss == "login emptied" else 5)
     assert centre.scim.entitlements("alice") == []
 
 
@@ -159,7 +159,9 @@ def test_what_quiet_polls_cost_even_after_a_hundred_changes(centre, sync, caplog
     caplog.set_level(logging.INFO, "waldur_scim"), caplog.clear(), cost(centre)
     centre.scim_server.requests.clear()
     assert sync.poll(60, work=False) == {}
-    assert cost(centre)[0] <= 56
+    requests, rows = cost(centre)
+    assert requests <= 56
+    assert rows <= 160
 
     sync.runtime, sync.clock.offset = sync.cold_runtime(), sync.clock.offset + 55
     sync.store.blob = sync.store.put_blob = None
@@ -170,8 +172,9 @@ def test_what_quiet_polls_cost_even_after_a_hundred_changes(centre, sync, caplog
 
 def test_the_state_does_not_grow(centre, sync):
     def size():
-        sync.clock.offset += 300
-        sync.poll(10)
+        for _ in range(2):
+            sync.clock.offset += 300
+            sync.poll()
         [(blobs,)] = sync.store._rows("SELECT count(*) FROM blobs")
         cursor = poll_cursor.read(sync.store)
         return blobs, len(cursor.events), len(cursor.offering_users)

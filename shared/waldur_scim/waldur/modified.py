@@ -68,8 +68,14 @@ def offering_users(waldur: WaldurClient, since: float, expected: int = 0) -> lis
 
 
 def offering_user_times(waldur: WaldurClient, since: float, expected: int) -> dict[str, float]:
-    """When each was saved. Waldur makes a query for each row's user and offering, but not this."""
+    """When each was saved, which costs Waldur less than whose it is."""
     found = _newest_offering_users(waldur, since, ["uuid"], expected)
+    return {rows.uuid(row): _saved_at(row) for row in found}
+
+
+def last_saved_offering_user(waldur: WaldurClient) -> dict[str, float]:
+    params: Params = {"o": "-modified", "field": ("uuid", "modified")}
+    found = read_page(waldur.http, OFFERING_USERS, params, 1, size=1).rows
     return {rows.uuid(row): _saved_at(row) for row in found}
 
 

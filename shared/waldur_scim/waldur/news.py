@@ -47,6 +47,12 @@ def new_events(waldur: WaldurClient, since: float, seen: Mapping[str, int]) -> N
     return NewEvents([], known, overflow)
 
 
+def offering_users_seem_still(waldur: WaldurClient, since: float, seen: Collection[str]) -> bool:
+    """By the newest alone, so one that was committed late may be hidden behind it."""
+    newest = modified.last_saved_offering_user(waldur)
+    return all(at < int(since) or _key(uuid, at) in seen for uuid, at in newest.items())
+
+
 def new_offering_users(
     waldur: WaldurClient, since: float, seen: Collection[str]
 ) -> tuple[list[SavedAccount], list[str]]:

@@ -23,8 +23,8 @@ from waldur_scim.waldur.modified import LATE_COMMIT, SavedAccount
 log = logging.getLogger(__name__)
 
 TRIGGER = "poll"
-# The catalogue is dear to read, yet a changed host is to be acted on within a minute.
-_MARKETPLACE_INTERVAL = 45
+# The dear lists are read only this often, which still finds a change within a minute.
+_THOROUGH_INTERVAL = 45
 # More changed offering users than this in one poll are a provider's doing, for a run to judge.
 _FLOOD = 100
 # These bound the cursor's size. The rest of the expired wait for the next poll.
@@ -69,18 +69,21 @@ class _Poll:
             self._placed = Baseline(run.taken_at, run.offerings, run.resources, run.mark, {})
             self._new = replace(self._old, mark=run.mark and list(run.mark))
         self._mark = Mark(*self._new.mark) if self._new.mark else None
+        age = self._now - (self._old.thorough_at or -math.inf)
+        self._thorough = not -_CLOCK_SLACK < age < _THOROUGH_INTERVAL
 
     def read(self) -> None:
         if self._last_at > self._now + _CLOCK_SLACK:
             self._overflow("Waldur's clock has been set back, so changes cannot be told by time")
         since = min(self._last_at, self._now) - LATE_COMMIT
+        rows_since = min(self._old.thorough_at or self._last_at, self._now) - LATE_COMMIT
         # Rows first, so that each row's event is seen with it.
-        accounts = self._read_offering_users(since)
+        accounts = self._read_offering_users(rows_since)
         logged = self._read_events(since)
         self._take_events(logged)
         self._take_offering_users(accounts)
         try:
-            self._follow_resources()
+            self._follow_resources(rows_since)
         except TooManyRows as error:
             self._new = replace(self._new, overflow=str(error), mark=None)
         self._take_expired()
@@ -109,8 +112,11 @@ class _Poll:
         return poll_cursor.move(self._store, clock, self._old, new, self._placed)
 
     def _read_offering_users(self, since: float) -> list[SavedAccount]:
+        waldur, seen = self._waldur, self._old.offering_users
+        if not self._thorough and news.offering_users_seem_still(waldur, since, seen):
+            return []
         try:
-            found, seen = news.new_offering_users(self._waldur, since, self._old.offering_users)
+            found, seen = news.new_offering_users(waldur, since, seen)
         except TooManyRows as error:
             self._overflow(str(error))
             return []
@@ -146,11 +152,10 @@ class _Poll:
             self._overflow(f"the offering users of {len(self._braked)} users have changed")
             self._braked = {}
 
-    def _follow_resources(self) -> None:
+    def _follow_resources(self, since: float) -> None:
         waldur, states = self._waldur, self._services.rules.resource_states
         projects = {request.project for request in self._requests.values() if request.project}
-        since = min(self._old.marketplace_at or self._last_at, self._now) - LATE_COMMIT
-        offerings = self._offerings_if_resources_moved(since)
+        offerings = self._offerings_if_resources_moved(since) if self._thorough else None
         if offerings is None and not projects:
             return
         before = after = self._placed or poll_cursor.resources(self._store, self._old)
@@ -172,14 +177,11 @@ class _Poll:
             self._placed = after
 
     def _offerings_if_resources_moved(self, since: float) -> frozenset[str] | None:
-        """Those with login hosts. None if all is still, or was a moment ago."""
-        age = self._now - (self._old.marketplace_at or -math.inf)
-        if -_CLOCK_SLACK < age < _MARKETPLACE_INTERVAL:
-            return None
+        """Those with login hosts. None if all is still."""
         catalogue = self._waldur.offerings()
         offerings = frozenset(ssh_offerings(catalogue, self._services.rules))
         current = fingerprint(self._services, catalogue)
-        self._new = replace(self._new, marketplace_at=self._now, fingerprint=current)
+        self._new = replace(self._new, thorough_at=self._now, fingerprint=current)
         first = self._placed
         same = first.offerings == offerings if first else current == self._old.fingerprint
         if same and (not offerings or news.resources_are_still(self._waldur, self._mark, since)):

@@ -24,8 +24,8 @@ class Cursor:
     offering_users: list[str] = field(default_factory=list)
     #: When each user with an expired role was queued.
     expired: dict[str, float] = field(default_factory=dict)
-    #: When the offerings and resources were last looked at, and what was found.
-    marketplace_at: float | None = None
+    #: When a poll last looked at everything, and what it found of offerings and resources.
+    thorough_at: float | None = None
     fingerprint: str = ""
     #: None where the list of resources must be read anew.
     mark: list[Any] | None = None
