@@ -3,7 +3,7 @@ Transform: AWS::Serverless-2016-10-31
 Description: Keeps SSH entitlements in a SCIM v2 service in step with Waldur.
 
 # The settings live in SSM under /waldur-scim/<stack>/ and are not resources of this template, and
-# the two credentials are created empty. A deploy therefore never resets what an operator has set.
+# the credentials are created empty. A deploy therefore never resets what an operator has set.
 
 Parameters:
   AlarmEmail:
@@ -92,6 +92,18 @@ Resources:
     Properties:
       Name: !Sub waldur-scim/${AWS::StackName}/WALDUR_API_TOKEN
       Description: The token of a Waldur support or staff account.
+
+  ScimClientKey:
+    Type: AWS::SecretsManager::Secret
+    Properties:
+      Name: !Sub waldur-scim/${AWS::StackName}/SCIM_CLIENT_KEY
+      Description: The key of SCIM_CLIENT_CERT, if that is set.
+
+  WaldurClientKey:
+    Type: AWS::SecretsManager::Secret
+    Properties:
+      Name: !Sub waldur-scim/${AWS::StackName}/WALDUR_CLIENT_KEY
+      Description: The key of WALDUR_CLIENT_CERT, if that is set.
 
   WebhookSecret:
     Type: AWS::SecretsManager::Secret
@@ -230,6 +242,8 @@ Resources:
             Resource:
               - !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:waldur-scim/${AWS::StackName}/SCIM_API_KEY-??????
               - !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:waldur-scim/${AWS::StackName}/WALDUR_API_TOKEN-??????
+              - !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:waldur-scim/${AWS::StackName}/SCIM_CLIENT_KEY-??????
+              - !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:waldur-scim/${AWS::StackName}/WALDUR_CLIENT_KEY-??????
 
   KeepRuns:
     Type: AWS::IAM::ManagedPolicy

@@ -151,3 +151,21 @@ def test_a_timeout_holds_in_a_worker_up_to_its_deadline(
     monkeypatch.setattr(socket.socket, "settimeout", note)
     scim.ping()
     assert timeouts == {expected}
+
+
+@pytest.mark.parametrize("in_form", [False, True])
+def test_a_clients_name_may_hold_a_colon(centre, tokens, in_form):
+    def strict(request, app):
+        form = parse_qs(request.body.decode())
+        header = base64.b64decode(request.headers.get("authorization", "")[6:]).decode()
+        sent = [unquote(part) for part in header.split(":")]
+        if in_form:
+            sent = form.get("client_id", []) + form.get("client_secret", [])
+        if sent != ["urn:sync", "a:b%3A"]:
+            return json_response(401, {"error": "invalid_client"})
+        return json_response(200, {"access_token": centre.scim.api_key})
+
+    tokens.intercept = strict
+    assert scim_service(SCIM_API_KEY="urn%3Async:a:b%3A").find("ada")
+    with pytest.raises(ScimError, match="must be written as %3A"):
+        scim_service(SCIM_API_KEY="urn:sync:a:b%3A").find("ada")

@@ -5,11 +5,7 @@ import html
 import json
 import logging
 import os
-import shutil
-import ssl
-import subprocess
 import time
-from contextlib import suppress
 from email.utils import formatdate
 from urllib.parse import quote
 
@@ -22,7 +18,7 @@ from waldur_scim.errors import OutOfTime
 from waldur_scim.http.client import MAX_REPLY_BYTES
 from waldur_scim.http.retrying import ATTEMPTS, ATTEMPTS_WHEN_THROTTLED
 from waldur_scim_tools.sandbox.centre import SCIM_KEY, SYNC_TOKEN, ssh
-from waldur_scim_tools.sandbox.server import DropConnection, Response, Server
+from waldur_scim_tools.sandbox.server import DropConnection, Response
 
 
 def throttled(retry_after, status=429):
@@ -202,38 +198,6 @@ def test_an_oversize_reply_is_refused(centre, sync, packed):
     centre.scim_server.intercept = answering(reply)
     assert "over the limit" in str(sync.user(centre.add_member("alice")).error)
     assert methods(centre.scim_server) == ["GET"]
-
-
-class TlsServer(Server):
-    def __init__(self, app, certificate, key):
-        super().__init__(app)
-        self.context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        self.context.load_cert_chain(certificate, key)
-
-    def _converse(self, connection):
-        with suppress(OSError):
-            super()._converse(self.context.wrap_socket(connection, server_side=True))
-
-
-@pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is needed to make a certificate")
-@pytest.mark.parametrize("service", ["SCIM", "WALDUR"])
-def test_a_private_ca_is_trusted_only_once_configured(centre, sync, monkeypatch, tmp_path, service):
-    def issue(name, options):
-        command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1"
-        command += f" -subj /CN={name} -keyout {name}.key -out {name}.pem {options}"
-        subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
-
-    issue("ca", "-addext keyUsage=keyCertSign")
-    issue("host", "-CA ca.pem -CAkey ca.key -addext subjectAltName=IP:127.0.0.1")
-    app = centre.scim if service == "SCIM" else centre.waldur
-    alice = centre.add_member("alice")
-    with TlsServer(app, tmp_path / "host.pem", tmp_path / "host.key") as server:
-        monkeypatch.setenv(f"{service}_API_URL", server.url.replace("http", "https"))
-        assert str(sync.user(alice).error).endswith(f"and {service}_CA_BUNDLE")
-        assert (server.connections, server.requests) == (1, [])
-
-        monkeypatch.setenv(f"{service}_CA_BUNDLE", str(tmp_path / "ca.pem"))
-        assert sync.user(alice).outcome == "granted"
 
 
 def test_debug_logs_each_request_and_its_reply(centre, sync, monkeypatch, caplog):

@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 from tests.support import faulty_scim as faulty
 from tests.support.faulty_scim import answering, applied_but, is_patch
 from tests.support.harness import SkippingClock, patches
+from tests.support.in_process import data
 from tests.support.scim_service import scim_service
 from waldur_scim.scim.trial import FIRST, SECOND, try_writing
 from waldur_scim_cli.app import app
@@ -119,3 +120,17 @@ def test_the_command(centre):
     assert (code, checks["SCIM PATCH"]["status"]) == (1, "fail")
     assert checks["namespace"]["status"] == "warn"
     assert "urn:geant:hpc" in checks["namespace"]["detail"]
+
+
+@pytest.mark.parametrize("works", [True, False])
+@pytest.mark.parametrize("in_waldur", [True, False])
+def test_the_write_test_has_an_audit_entry(centre, works, in_waldur):
+    centre.scim.add_user("ada")
+    user = centre.world.add_user("ada") if in_waldur else None
+    centre.scim_server.intercept = None if works else answering(403, is_patch)
+    doctor("--write-test", "ada")
+
+    [entry] = data("history", "ada")["changes"]
+    assert (entry["trigger"], entry["confirmed"]) == ("doctor --write-test", works)
+    assert list(entry["added"]) == list(entry["removed"]) == [FIRST, SECOND]
+    assert entry["user_uuid"] == user

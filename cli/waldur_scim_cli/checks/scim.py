@@ -13,6 +13,7 @@ from waldur_scim.sync.services import Services
 from waldur_scim.waldur.client import USERS
 from waldur_scim.waldur.paging import read_page
 from waldur_scim_cli.checks.check import FAIL, OK, SKIP, WARN, Check
+from waldur_scim_cli.checks.expiry import check_certificate
 from waldur_scim_cli.output.terminal import count
 
 _ADDRESS_FIX = "check SCIM_API_URL, SCIM_BASE_PATH, and SCIM_CA_BUNDLE for a private CA"
@@ -23,6 +24,7 @@ _SAMPLE = 10
 def check_scim(services: Services, waldur_works: bool) -> Iterator[Check]:
     service = services.scim
     discovered = False
+    yield from check_certificate("SCIM cert", service.http)
     try:
         service.ping()
         discovered = True
@@ -33,10 +35,11 @@ def check_scim(services: Services, waldur_works: bool) -> Iterator[Check]:
             )
             yield Check("SCIM PATCH", FAIL, "the service says that it does not support PATCH", fix)
     except ScimError as error:
-        # The fault of a proxy or of the token service, whose message has the advice.
+        # These messages have their own advice.
         if (
             isinstance(error, TokenError)
             or error.status == 407
+            or "SCIM_CLIENT_CERT" in str(error)
             or (error.transient and error.stops_run)
         ):
             yield Check("SCIM ping", FAIL, str(error))

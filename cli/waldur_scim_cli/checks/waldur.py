@@ -1,13 +1,15 @@
 """Checks Waldur, its token and its offerings."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
-from waldur_scim.entitlements.facts import Offering
 from waldur_scim.errors import WaldurError
 from waldur_scim.settings.names import SWITCH
 from waldur_scim.sync.services import Services
+from waldur_scim.waldur.client import token_expiry
 from waldur_scim_cli.checks.check import FAIL, OK, SKIP, WARN, Check
+from waldur_scim_cli.checks.expiry import check_certificate, check_expiry
 from waldur_scim_cli.checks.logins import check_logins
+from waldur_scim_cli.checks.offerings import check_offerings
 from waldur_scim_cli.checks.waldur_requests import check_requests
 
 _CLOCKS_MAY_DIFFER_BY = 120
@@ -15,13 +17,12 @@ _CLOCKS_MAY_DIFFER_BY = 120
 
 def check_waldur(services: Services) -> Iterator[Check]:
     client = services.waldur
+    yield from check_certificate("Waldur cert", client.http)
     try:
         caller = client.caller()
     except WaldurError as error:
-        fix = "check WALDUR_API_URL, the network, and WALDUR_CA_BUNDLE for a private CA"
-        if error.status in (401, 403):
-            fix = "set WALDUR_API_TOKEN to a live token of the Waldur at WALDUR_API_URL"
-        yield Check("Waldur", FAIL, str(error), fix)
+        yield Check("Waldur", FAIL, str(error), _fix_for(error, personal=client.may_be_bound))
+        yield from _personal_token(services)
         return
     yield Check("Waldur", OK, f"reachable at {services.settings.waldur_url}")
     yield from _clock(client.http.clock_offset or 0)
@@ -33,10 +34,19 @@ def check_waldur(services: Services) -> Iterator[Check]:
     yield Check("Waldur token", OK, f"{caller.username} has {rights} rights")
     yield from _token_lifetime(services)
     catalogue = client.offerings()
-    yield from _offerings(services, catalogue.values())
+    yield from check_offerings(client, services.rules, catalogue)
     yield from check_requests(client, services.rules, catalogue)
     yield _built_in_sync(services)
     yield from check_logins(services, catalogue)
+
+
+def _fix_for(error: WaldurError, *, personal: bool) -> str:
+    if error.status in (401, 403):
+        networks = ", whose allowed networks include this host" if personal else ""
+        return f"set WALDUR_API_TOKEN to a live token of the Waldur at WALDUR_API_URL{networks}"
+    if "WALDUR_CLIENT_CERT" in str(error):
+        return ""
+    return "check WALDUR_API_URL, the network, and WALDUR_CA_BUNDLE for a private CA"
 
 
 def _clock(offset: float) -> Iterator[Check]:
@@ -46,34 +56,23 @@ def _clock(offset: float) -> Iterator[Check]:
         yield Check("clock", WARN, detail, "set the wrong one by NTP; the sync goes by Waldur's")
 
 
+def _personal_token(services: Services) -> Iterator[Check]:
+    if expires_at := token_expiry(services.settings.waldur_token):
+        http = services.waldur.http
+        now = http.clock.now() + (http.clock_offset or 0)
+        yield check_expiry("Waldur token", "WALDUR_API_TOKEN", expires_at, now)
+
+
 def _token_lifetime(services: Services) -> Iterator[Check]:
     if services.settings.waldur_token.startswith("w_"):
+        yield from _personal_token(services)
         return
     params = {"field": ("uuid", "token_lifetime")}
     me = services.waldur.http.request("GET", "/users/me/", params, confidential=True).json()
     if seconds := me.get("token_lifetime"):
         detail = f"WALDUR_API_TOKEN expires after {seconds} s without use"
-        yield Check("Waldur token", WARN, detail, "clear the account's token lifetime in Waldur")
-
-
-def _offerings(services: Services, offerings: Iterable[Offering]) -> Iterator[Check]:
-    hosts = {offering: services.rules.hosts(offering) for offering in offerings}
-    named = sorted(offering.name for offering, found in hosts.items() if found.usable)
-    if named:
-        shown = ", ".join(named[:5]) + (", ..." if len(named) > 5 else "")
-        yield Check("offerings", OK, f"{len(named)} of {len(hosts)} with login hosts: {shown}")
-    else:
-        fix = "add an ssh:// endpoint to an offering in Waldur"
-        if services.rules.opted_in_only:
-            fix = "opt an offering in and list its login nodes, or set SCIM_OFFERINGS to all"
-        yield Check("offerings", FAIL, f"none of {len(hosts)} has a login host", fix)
-    for offering, found in hosts.items():
-        if offering.unreadable:
-            fix = "give the account of WALDUR_API_TOKEN staff rights, or repair the offering"
-            yield Check("offerings", FAIL, f"{offering.name}: {offering.unreadable}", fix)
-        for entry in found.refused:
-            detail = f"{offering.name}: {entry!r} is not a usable host"
-            yield Check("offerings", WARN, detail, "correct it in Waldur")
+        fix = "clear the account's token lifetime or, if Waldur caps it, use a personal token"
+        yield Check("Waldur token", WARN, detail, fix)
 
 
 def _built_in_sync(services: Services) -> Check:

@@ -4,21 +4,22 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from waldur_scim.errors import NotFound
-from waldur_scim.scim.trial import try_writing
+from waldur_scim.sync.operations import run_write_test
 from waldur_scim.sync.queries import find_user
 from waldur_scim.sync.services import Services
 from waldur_scim_cli.checks.check import FAIL, OK, Check
 
 
 def check_writing(services: Services, name: str) -> Iterator[Check]:
-    scim = services.scim
-    account = scim.find(name.strip())
+    scim, username = services.scim, name.strip()
+    account = scim.find(username)
     if account is None:
         with suppress(NotFound):
-            account = scim.find(find_user(services, name).name)
+            username = find_user(services, name).name
+            account = scim.find(username)
     if account is None:
         detail = f"the SCIM service has no user '{name}'"
         yield Check("write test", FAIL, detail, "give the username of an account to test on")
         return
-    for step in try_writing(scim, account.id):
+    for step in run_write_test(services, account, username):
         yield Check(f"test {step.name}", OK if step.passed else FAIL, step.detail, step.fix)

@@ -81,7 +81,7 @@ def set_setting(
             hint = "" if setting.default is None else "; `config unset` restores its default"
             raise SettingError(f"{setting.name} needs a value{hint}")
         parsed = setting.parse(text)
-        # A function cannot read this machine's files, so a CA is stored as its text.
+        # A function cannot read this machine's files, so certificates and keys are stored as text.
         text = parsed if isinstance(parsed, str) else text
         if len(text.encode()) > _MAX_VALUE_BYTES:
             raise SettingError(f"{setting.name} is over the limit of {_MAX_VALUE_BYTES} bytes")
@@ -103,7 +103,7 @@ def unset_setting(name: Name, stack: StackName, as_json: AsJson = False) -> None
     """Return a setting to its default."""
     with command(stack, as_json) as context:
         setting = _named(name)
-        if setting.is_secret:
+        if setting.is_secret and setting.default is None:
             raise SettingError(f"{setting.name} is required; set another value instead")
         context.stack.delete_setting(setting)
         context.say(f"Unset {setting.name}. It applies within a minute.", name=setting.name)
@@ -126,6 +126,9 @@ def _ask(setting: Setting) -> str:
     if sys.stdin is None:
         return ""
     if sys.stdin.isatty():
+        if setting.parser is parsers.private_key:
+            # PEM text has several lines, and the shell would get all but the first.
+            return str(typer.prompt(f"{setting.name} (the key file's name)", err=True))
         if setting.is_secret:
             return str(typer.prompt(f"{setting.name} (hidden)", hide_input=True, err=True))
         return str(typer.prompt(setting.name, err=True))

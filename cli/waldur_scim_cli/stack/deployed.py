@@ -81,8 +81,7 @@ class Stack:
 
     def put_setting(self, setting: Setting, text: str) -> None:
         if setting.is_secret:
-            secret = self.names.secret(setting.name)
-            client("secretsmanager").put_secret_value(SecretId=secret, SecretString=text)
+            self._put_secret(setting, text)
             return
         client("ssm").put_parameter(
             Name=f"{self.names.parameter_path}/{setting.name}",
@@ -93,7 +92,22 @@ class Stack:
             Tier="Intelligent-Tiering",
         )
 
+    def _put_secret(self, setting: Setting, text: str) -> None:
+        secret = self.names.secret(setting.name)
+        try:
+            client("secretsmanager").put_secret_value(SecretId=secret, SecretString=text)
+        except ClientError as error:
+            if error.response["Error"]["Code"] != "ResourceNotFoundException":
+                raise
+            raise OlderStack(
+                f"the stack has no secret for {setting.name}; `make deploy` upgrades it"
+            ) from None
+
     def delete_setting(self, setting: Setting) -> None:
+        if setting.is_secret:
+            # The secret is the template's, and cannot be emptied. A space reads as unset.
+            self._put_secret(setting, " ")
+            return
         ssm = client("ssm")
         ssm.delete_parameters(Names=[f"{self.names.parameter_path}/{setting.name}"])
 

@@ -21,6 +21,7 @@ from waldur_scim.http.credentials import Credential, Headers
 from waldur_scim.http.dates import http_date, revised_offset
 from waldur_scim.http.pace import Pace
 from waldur_scim.http.retrying import is_last_attempt, retry_after
+from waldur_scim.http.tls import ClientCertificate, tls_context
 from waldur_scim.settings.names import SETTINGS
 
 log = logging.getLogger(__name__)
@@ -112,13 +113,15 @@ def encoded(params: Params) -> str:
     return urlencode(params, doseq=True, quote_via=quote)
 
 
-def _transport(url: str, ca_bundle: str, proxy: environment.Proxy | None) -> httpx.BaseTransport:
-    def trust(address: str) -> ssl.SSLContext | None:
-        return environment.tls_context(ca_bundle) if address.lower().startswith("https:") else None
+def _transport(
+    url: str, ca_bundle: str, certificate: ClientCertificate, proxy: environment.Proxy | None
+) -> httpx.BaseTransport:
+    def context(address: str, shown: ClientCertificate | None = None) -> ssl.SSLContext | None:
+        return tls_context(ca_bundle, shown) if address.lower().startswith("https:") else None
 
     return httpx.HTTPTransport(
-        verify=trust(url) or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
-        proxy=httpx.Proxy(proxy.url, ssl_context=trust(proxy.url)) if proxy else None,
+        verify=context(url, certificate) or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
+        proxy=httpx.Proxy(proxy.url, ssl_context=context(proxy.url)) if proxy else None,
         limits=httpx.Limits(max_keepalive_connections=64),
     )
 
@@ -130,11 +133,13 @@ class Http:
         base_url: str,
         credential: Credential,
         ca_bundle: str,
+        certificate: ClientCertificate,
         network: Network,
         timeout: float,
     ) -> None:
         self.limits = RequestLimits()
         self.clock = network.clock
+        self.certificate = certificate
         #: How far the service's clock is ahead of ours. None until it has answered.
         self.clock_offset: float | None = None
         self._count_request = network.count_request
@@ -146,7 +151,8 @@ class Http:
         self._proxy = None if network.transport else environment.proxy_for(base_url)
         # Redirects stay off: one would turn a PATCH into a GET and take the key to another host.
         self._client = httpx.Client(
-            transport=network.transport or _transport(base_url, ca_bundle, self._proxy),
+            transport=network.transport
+            or _transport(base_url, ca_bundle, certificate, self._proxy),
             trust_env=False,
             headers={"Accept": service.media_type, **_EVERY_REQUEST},
         )
@@ -250,7 +256,9 @@ class Http:
                     reply = self._read(response)
             except httpx.HTTPError as error:
                 log.debug("%s %s -> %s", method, url, type(error).__name__)
-                raise self._failure(error) from error
+                raise self._certificate_refusal(str(error)) or self._failure(error) from error
+            if reply.status == 400 and (refusal := self._certificate_refusal(reply.text)):
+                raise refusal
             self._pause_if_asked(reply)
             self._learn_clock(reply, sent_at)
             if reply.status == 503 and "Retry-After" not in reply.headers:
@@ -264,6 +272,11 @@ class Http:
         if (date := reply.date) is not None and not reply.cached:
             offset = revised_offset(offset, date, sent_at, self.clock.now())
         self.clock_offset = offset
+
+    def _certificate_refusal(self, said: str) -> ServiceError | None:
+        cause = self.certificate.refusal(said, self.clock.now())
+        message = f"{self._service.name} request failed: {self._base_url} {cause}"
+        return self._service.error(message, stops_run=True) if cause else None
 
     def _failure(self, error: httpx.HTTPError) -> ServiceError:
         service, proxy = self._service, self._proxy

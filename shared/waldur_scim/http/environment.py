@@ -3,7 +3,6 @@
 Values are never quoted: a proxy's URL may hold a password.
 """
 
-import functools
 import ipaddress
 import os
 import re
@@ -108,27 +107,3 @@ def check_key_log() -> None:
             Path(path).open("a").close()
         except OSError:
             raise SettingError("SSLKEYLOGFILE names no writable file; unset it") from None
-
-
-def tls_context(ca_bundle: str) -> ssl.SSLContext:
-    """Trusts the usual CAs, or those that the environment names, and the ones in `ca_bundle`."""
-    check_key_log()
-    variable = trust_variable()
-    return _tls_context(ca_bundle, variable, os.environ.get(variable or ""))
-
-
-@functools.cache
-def _tls_context(ca_bundle: str, variable: str | None, value: str | None) -> ssl.SSLContext:
-    if variable == "SSL_CERT_DIR":
-        check_trust(variable)
-    try:
-        context = httpx.create_ssl_context()
-    except OSError:
-        check_trust("SSL_CERT_FILE")
-        raise
-    if ca_bundle:
-        context.load_verify_locations(cadata=ca_bundle)
-        # Python 3.13 refuses a CA without a key usage extension, as openssl makes them by default.
-        # `doctor` on an older Python would then pass while the functions fail.
-        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
-    return context

@@ -12,6 +12,7 @@ from urllib.parse import quote
 from waldur_scim.errors import ScimError, TokenError
 from waldur_scim.http.client import Http, Network, RequestLimits, Service
 from waldur_scim.http.credentials import Credential, Headers
+from waldur_scim.http.tls import ClientCertificate
 from waldur_scim.scim.resources import lower_keys
 from waldur_scim.settings.names import Settings
 from waldur_scim.settings.parsers import label_advice, without_bearer
@@ -43,6 +44,10 @@ def _bearer(token: str) -> Headers:
     return {"Authorization": f"Bearer {without_bearer(token)}"}
 
 
+def client_certificate(settings: Settings) -> ClientCertificate:
+    return ClientCertificate("SCIM", settings.scim_client_cert, settings.scim_client_key)
+
+
 def credential(
     settings: Settings, network: Network, limits: Callable[[], RequestLimits]
 ) -> Credential:
@@ -55,12 +60,18 @@ def credential(
     return key
 
 
+def _name_and_secret(pair: str) -> tuple[str, str]:
+    """The first colon parts them, so one in the name is written as %3A."""
+    name, _, secret = pair.partition(":")
+    return re.sub("%3[Aa]", ":", name), secret
+
+
 class _Client(Credential):
     """An OAuth client's name and secret. Token services take them in a header or in the form."""
 
     def __init__(self, pair: str, reload: Callable[[str], str] | None) -> None:
         def encoded(pair: str) -> Headers:
-            return _basic(":".join(quote(part, safe="") for part in pair.split(":", 1)))
+            return _basic(":".join(quote(part, safe="") for part in _name_and_secret(pair)))
 
         super().__init__(_KEY, pair, encoded, reload)
         self.in_form = False
@@ -69,7 +80,7 @@ class _Client(Credential):
         return {} if self.in_form else super().headers()
 
     def form(self) -> dict[str, str]:
-        name, _, secret = self.secret.partition(":")
+        name, secret = _name_and_secret(self.secret)
         return {"client_id": name, "client_secret": secret} if self.in_form else {}
 
 
@@ -86,6 +97,7 @@ class _AccessToken(Credential):
             settings.token_url,
             self._client,
             settings.scim_ca,
+            client_certificate(settings),
             network,
             settings.scim_timeout,
         )
@@ -122,6 +134,8 @@ class _AccessToken(Credential):
             setting = _SETTING_AT_FAULT.get(reason, "SCIM_TOKEN_URL")
             cause = f"{error} ({reason})" if reason in _SETTING_AT_FAULT else str(error)
             advice = "" if error.stops_run else f"; check {setting}"
+            if self._client.secret.count(":") > 1 and _KEY in cause + advice:
+                advice += "; a colon in the client's name must be written as %3A"
             raise TokenError(cause + advice) from None
         token, lifetime = fields.get("access_token"), str(fields.get("expires_in"))
         if not (isinstance(token, str) and re.fullmatch("[!-~]+", token)):

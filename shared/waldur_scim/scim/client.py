@@ -44,6 +44,8 @@ class ScimClient:
         token_scope: str = "",
         remove_method: str = "filter",
         timeout_seconds: int = 10,
+        client_cert: str = "",
+        client_key: str = "",
     ) -> None:
         raw = {
             "SCIM_API_URL": api_url,
@@ -52,6 +54,8 @@ class ScimClient:
             "SCIM_AUTH_SCHEME": auth_scheme,
             "SCIM_USER_LOOKUP": user_lookup,
             "SCIM_CA_BUNDLE": ca_bundle,
+            "SCIM_CLIENT_CERT": client_cert,
+            "SCIM_CLIENT_KEY": client_key,
             "SCIM_TOKEN_URL": token_url,
             "SCIM_TOKEN_SCOPE": token_scope,
             "SCIM_REMOVE_METHOD": remove_method,

@@ -35,6 +35,7 @@ class ScimService:
             url if has_path else url + base_path,
             auth.credential(settings, network, lambda: self.http.limits),
             settings.scim_ca,
+            auth.client_certificate(settings),
             network,
             settings.scim_timeout,
         )

@@ -10,6 +10,7 @@ from waldur_scim.sync.state import halt
 from waldur_scim.sync.worker.blocking import block, enforce_block, unblock
 from waldur_scim.sync.worker.consumer import log_skip, sync_once_named, sync_users
 from waldur_scim.sync.worker.inbox import handle_deliveries
+from waldur_scim.sync.worker.write_test import run_write_test
 
 __all__ = [
     "approve",
@@ -22,6 +23,7 @@ __all__ = [
     "report_waiting",
     "request_full_run",
     "resume",
+    "run_write_test",
     "scan_for",
     "sync_everybody",
     "sync_once_named",

@@ -100,6 +100,8 @@ class Runtime:
                 settings.waldur_ca,
                 network,
                 settings.waldur_timeout,
+                client_cert=settings.waldur_client_cert,
+                client_key=settings.waldur_client_key,
             )
             scim = ScimService(settings, network)
             self._clients = settings, waldur, scim

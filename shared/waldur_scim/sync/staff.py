@@ -9,6 +9,7 @@ from waldur_scim.sync.runtime import Runtime
 from waldur_scim.waldur.client import WaldurClient
 
 _PATIENCE_SECONDS = 10
+_CONNECTION = ("WALDUR_API_URL", "WALDUR_CA_BUNDLE", "WALDUR_CLIENT_CERT", "WALDUR_CLIENT_KEY")
 
 
 class NotAuthenticated(SyncError):
@@ -25,11 +26,11 @@ def require_staff(runtime: Runtime, authorization: str) -> str:
     if not match:
         raise NotAuthenticated("Send a Waldur token as 'Authorization: Token <token>'.")
     raw = runtime.source(False)
-    url, ca = (SETTINGS[n].parse(raw.get(n)) for n in ("WALDUR_API_URL", "WALDUR_CA_BUNDLE"))
+    url, ca, cert, key = (SETTINGS[name].parse(raw.get(name)) for name in _CONNECTION)
     if not url:
         raise NotConfigured("WALDUR_API_URL is not set")
     # A network of its own: the stack's would answer a 401 by trying the stack's token.
-    waldur = WaldurClient(url, match[1], ca, Network())
+    waldur = WaldurClient(url, match[1], ca, Network(), client_cert=cert, client_key=key)
     waldur.http.limits = RequestLimits(deadline=runtime.clock.now() + _PATIENCE_SECONDS)
     try:
         caller = waldur.caller()

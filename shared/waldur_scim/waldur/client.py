@@ -1,6 +1,7 @@
 """The requests that we make to Waldur. Each row is checked against the filter that was meant."""
 
 import math
+import re
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -9,6 +10,7 @@ from waldur_scim.entitlements.identifiers import as_uuid, folded
 from waldur_scim.errors import TooManyRows, WaldurError
 from waldur_scim.http.client import Http, Network, Params, Service
 from waldur_scim.http.credentials import Credential
+from waldur_scim.http.tls import ClientCertificate
 from waldur_scim.waldur import rows
 from waldur_scim.waldur.abilities import Abilities
 from waldur_scim.waldur.paging import MAX_ROWS, read_all, read_page
@@ -36,15 +38,17 @@ _NO_SUCH_TEXT = "no-such-text-" + "f" * 32
 T = TypeVar("T")
 
 
-class FilterIgnored(TooManyRows):
-    """Waldur answered a search with its whole list, which is too long to go through."""
-
-
 class Caller(NamedTuple):
     username: str
     is_staff: bool
     is_support: bool
     uuid: str | None
+
+
+def token_expiry(token: str) -> int | None:
+    """A personal token has the form `w_<when it expires>_<random>`."""
+    match = re.match(r"w_([0-9]{1,11})_", token)
+    return int(match[1]) if match else None
 
 
 def _auth_header(token: str) -> dict[str, str]:
@@ -53,11 +57,22 @@ def _auth_header(token: str) -> dict[str, str]:
 
 class WaldurClient:
     def __init__(
-        self, url: str, token: str, ca_bundle: str, network: Network, timeout: float = 30
+        self,
+        url: str,
+        token: str,
+        ca_bundle: str,
+        network: Network,
+        timeout: float = 30,
+        *,
+        client_cert: str = "",
+        client_key: str = "",
     ) -> None:
         base_url = url[:-4] if url.lower().endswith("/api") and url.count("/") > 2 else url
         credential = Credential("WALDUR_API_TOKEN", token, _auth_header, network.reload_secret)
-        self.http = Http(SERVICE, f"{base_url}/api", credential, ca_bundle, network, timeout)
+        certificate = ClientCertificate("WALDUR", client_cert, client_key)
+        self.http = Http(
+            SERVICE, f"{base_url}/api", credential, ca_bundle, certificate, network, timeout
+        )
         self._rights_checked_at = -math.inf
         self.able = Abilities()
         self._has_states = False
@@ -212,7 +227,7 @@ class WaldurClient:
         except TooManyRows:
             if not self._ignores(path, by):
                 raise
-            raise FilterIgnored(f"this Waldur cannot search {path} by {by}=") from None
+            raise TooManyRows(f"this Waldur ignores the search {by}= at {path}") from None
         matches = [row for row in found if folded(str(row.get(key) or "")) == folded(text)]
         if by != "username" or not matches:
             self.check_rights()

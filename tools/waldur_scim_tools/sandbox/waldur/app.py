@@ -99,6 +99,9 @@ class WaldurApp:
         user = self.world.users.get(self.world.tokens.get(key, ""))
         if user is None or (key.startswith("w_") and scheme.lower() == "token"):
             raise Refused(401, {"detail": "Invalid token."})
+        expiry = re.match(r"w_([0-9]+)_", key)
+        if expiry and int(expiry[1]) < self.world.now():
+            raise Refused(401, {"detail": "Invalid token."})
         if not user.active:
             raise Refused(401, {"detail": "User inactive or deleted."})
         return user, key

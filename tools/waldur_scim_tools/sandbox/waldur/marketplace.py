@@ -13,7 +13,7 @@ from waldur_scim_tools.sandbox.waldur.records import (
     Resource,
     User,
 )
-from waldur_scim_tools.sandbox.waldur.store import Store, stable_uuid
+from waldur_scim_tools.sandbox.waldur.store import ORGANISATION_NAME, Store, stable_uuid
 from waldur_scim_tools.sandbox.waldur.values import Parser, timestamp
 
 
@@ -124,6 +124,10 @@ def offerings(store: Store, release: str) -> Listing[Offering]:
             {"uuid": stable_uuid((row.uuid, number)), "name": f"endpoint-{number}", "url": url}
             for number, url in enumerate(row.endpoints, 1)
         ],
+        "customer_uuid": lambda row: (
+            stable_uuid(row.provider) if row.provider else store.organisation
+        ),
+        "customer_name": lambda row: row.provider or ORGANISATION_NAME,
         "plugin_options": lambda row: row.plugin_options,
         # Lets a test prove that a client never asks for, or logs, whole rows.
         "secret_options": lambda row: {"password": "offering-secret"},

@@ -68,6 +68,7 @@ class Offering:
     created: float
     modified: float
     state: str = "Active"
+    provider: str = ""  # The name of another organisation than the usual one.
 
 
 @dataclass(slots=True)

@@ -140,10 +140,12 @@ class World(Store):
         name: str,
         endpoints: Iterable[str] = (),
         plugin_options: Mapping[str, Any] | None = None,
+        provider: str = "",
     ) -> str:
         with self.change() as now:
             options = dict(plugin_options or {})
             offering = Offering(self.new_uuid(), name, list(endpoints), options, now, now)
+            offering.provider = provider
             self.offerings[offering.uuid] = offering
             return offering.uuid
 
