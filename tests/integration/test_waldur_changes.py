@@ -47,6 +47,9 @@ LOSSES = {
     "erred": lambda c: c.world.set_resource_state(c.resource, "Erred"),
     "granter deleted": lambda c: c.world.delete_user(c.granter),
     "renamed": lambda c: c.world.rename_user(c.alice, "alicia"),
+    "login moved": lambda c: c.world.move_offering_user(
+        c.alice, c.offering, to=c.world.add_offering("Cloud")
+    ),
     "login emptied": lambda c: c.world.set_offering_user(c.alice, c.offering, ""),
 }
 
@@ -95,6 +98,15 @@ def test_a_refused_filter_costs_only_time(settled, sync, name):
     assert nonzero(sync.hourly())["revoked"] == 1
     settled.add_member("bob")
     assert nonzero(sync.full())["granted"] == 1
+
+
+@pytest.mark.parametrize("release", ["2024"])
+def test_accounts_on_an_offering_without_login_hosts_cause_no_reads(settled, sync):
+    with settled.hours_ago(72):
+        cloud = settled.world.add_offering("Cloud")
+        settled.world.set_offering_user(settled.granter, cloud, "old")
+    settled.world.set_offering_user(settled.granter, cloud, "new")
+    assert nonzero(sync.hourly()) == {}
 
 
 @EVERY_RELEASE

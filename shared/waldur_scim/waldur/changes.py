@@ -62,11 +62,19 @@ def find_changes(
     saved = resources.saved_since(waldur, saved_since, offerings)
     placed, mark = resources.follow(waldur, offerings, rules.resource_states, saved, previous)
     accounts = modified.offering_users(waldur, saved_since)
-    people = [(a.user, digest(a.uuid, a.user, a.content)) for a in accounts]
+    digests = previous.digests if previous else {}
+    # A baseline has no rows of other offerings, so it cannot tell whether those have changed.
+    elsewhere = {
+        account.uuid
+        for account in accounts
+        if previous and digest(account.uuid)[0] not in digests and not account.may_be_on(offerings)
+    }
+    people = [
+        (a.user, digest(a.uuid, a.user, a.content)) for a in accounts if a.uuid not in elsewhere
+    ]
     for row in modified.users(waldur, saved_since):
         user = rows.uuid(row)
         people.append((user, digest(user, row.get("username"), row.get("is_active"))))
-    digests = previous.digests if previous else {}
     baseline = Baseline(
         now,
         offerings,
@@ -85,7 +93,7 @@ def find_changes(
     for some in in_parallel(lambda p: waldur.members(p, _MAX_MEMBERS), sorted(projects), threads):
         users.update(some)
     changed = {a.uuid for a in accounts if digest(a.uuid)[0] in baseline.noticed_rows}
-    return Changes(users, changed, deletions_among(found), baseline)
+    return Changes(users, changed | elsewhere, deletions_among(found), baseline)
 
 
 def with_expired_roles(waldur: WaldurClient, changes: Changes, since: float, now: float) -> Changes:

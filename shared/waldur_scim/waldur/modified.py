@@ -32,6 +32,9 @@ class SavedAccount(NamedTuple):
     content: OfferingUser | WaldurError
     at: float
 
+    def may_be_on(self, offerings: Collection[str]) -> bool:
+        return isinstance(self.content, WaldurError) or self.content.offering in offerings
+
 
 def resources(waldur: WaldurClient, since: float, offerings: Collection[str]) -> list[Row]:
     params: Params = {"o": "created", "field": (*rows.RESOURCE_FIELDS, "modified")}
