@@ -10,7 +10,7 @@ from aws_lambda_powertools.utilities.typing import LambdaContext
 from waldur_scim import tasks
 from waldur_scim.aws.invocation import begin_invocation
 from waldur_scim.errors import InputError, NotConfigured
-from waldur_scim.sync import operations
+from waldur_scim.sync import operations, queries
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.waldur.events import uuid_field
 
@@ -31,8 +31,12 @@ def _serve_command_line(runtime: Runtime, request: object) -> dict[str, Any]:
     match request:
         case {"action": "probe"}:
             return {}
+        case {"action": "block", "block": str(text)}:
+            block = queries.Block.decode(text, "the request")
+            return operations.enforce_block(runtime, block).as_json()
         case {"action": "block", "user": str(user)}:
-            return operations.enforce_block(runtime, user).as_json()
+            block = operations.stored_block(runtime, user)
+            return operations.enforce_block(runtime, block).as_json()
         case {"action": "sync", "user": str(user), "former_name": str() | None as name}:
             return operations.sync_once_named(runtime, user, name, "direct").as_json()
     raise InputError("the stack does not know this request of the command line")

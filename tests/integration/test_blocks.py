@@ -26,8 +26,8 @@ def ada(centre):
 
 
 def block(sync, user, name="ada"):
-    operations.block(sync.runtime, user, name, "stolen {{key}}", "op")
-    return operations.enforce_block(sync.runtime, user)
+    stored = operations.block(sync.runtime, user, name, "stolen {{key}}", "op")
+    return operations.enforce_block(sync.runtime, stored)
 
 
 @pytest.mark.parametrize("waldur", [None, 401, 503])
@@ -91,12 +91,15 @@ def test_a_grant_that_was_queued_before_the_block_is_not_made(centre, sync, by_n
     assert patches(centre) == []
 
 
-def test_the_next_holder_of_a_blocked_users_name_is_not_blocked(centre, sync, ada):
+def test_the_next_holder_of_a_blocked_users_name_is_not_blocked_on_a_new_account(centre, sync, ada):
     block(sync, ada)
     centre.world.rename_user(ada, "thief")
+    centre.scim.rename_user("ada", "thief")
+    centre.scim.add_user("ada", user_id="ada-2")
+    centre.world.set_offering_user(ada, centre.offering, "thief01")
     assert sync.user(centre.add_member("ada", holds=None)).outcome == "granted"
     sync.hourly(), sync.full()
-    assert centre.scim.entitlements("ada") == [FOREIGN_VALUE, ssh("ada")]
+    assert centre.scim.entitlements("ada") == [ssh("ada")]
 
 
 def test_a_damaged_block_unblocks_nobody(centre, sync, ada, tmp_path):

@@ -1,6 +1,8 @@
 """The counts that `make bench` holds against its targets, at a small size."""
 
 import json
+import re
+import time
 from collections import Counter
 
 import pytest
@@ -13,9 +15,7 @@ from waldur_scim.sync.queue import messages
 from waldur_scim.sync.queue.delivery import Delivery
 from waldur_scim.sync.queue.dispatcher import Queue
 from waldur_scim.sync.services import Priority, services_for_worker
-from waldur_scim_tools.bench.on_stack import dynamodb_counts
 from waldur_scim_tools.sandbox.centre import ssh
-from waldur_scim_tools.sandbox.server import Request
 from waldur_scim_tools.sandbox.waldur.records import RELEASES
 
 
@@ -42,6 +42,8 @@ def webhooks_of(centre):
 def test_a_class_costs_under_two_requests_a_user(open_centre, sync, release):
     centre = open_centre(release=release)
     pupils, world = populate(centre, 30, role=False), centre.world
+    sync.full()
+    cost(centre)
     queued = webhooks_of(centre)
     for change, queue in (world.grant, Queue.ROLE), (world.revoke, Queue.REMOVAL):
         queued.clear()
@@ -100,22 +102,25 @@ def test_a_removal_finds_a_slot_while_grants_hold_all_that_they_may(centre, sync
     assert sync.clock.slept == []
 
 
-def test_an_import_writes_three_items_a_user_and_three_a_job(centre, deploy_stack):
+def test_a_quiet_full_run_writes_nothing_to_the_ledger(centre, deploy_stack):
     use_tables(deploy_stack().names)
     sync, sent = Harness(DynamoStore()), []
     sync.runtime.ends_at = sync.clock.now() + 900
-    populate(centre, 40)
-    run = operations.sync_everybody(sync.runtime, "import")
+    populate(centre, 10)
+    with centre.hours_ago(48):
+        centre.add_member("in-order", holds=[ssh("in-order")])
+        centre.add_member("idle", role=False)
+        centre.world.set_expiry(centre.add_member("brief"), centre.project, time.time() + 86400)
+    assert nonzero(sync.full())["granted"] == 11
 
     def note(request, **_):
-        headers = {"x-amz-target": request.headers["X-Amz-Target"].decode()}
-        sent.append(Request("POST", "/", headers=headers, body=request.body))
+        sent.append(request.headers["X-Amz-Target"].decode() + request.body.decode())
 
     events = connection().client.meta.events
     events.register("before-send.dynamodb", note)
     try:
-        assert nonzero(sync.finish(run))["granted"] == 40
+        assert nonzero(sync.full()) == {"unchanged": 16}
     finally:
         events.unregister("before-send.dynamodb", note)
-    plain, transacted, _ = dynamodb_counts(sent)
-    assert (plain, transacted) == (3 * 2, 3 * 40)
+    writes = [each for each in sent if re.search(r"\.(Put|Update|BatchWrite|Transact)", each)]
+    assert writes and not [each for each in writes if '"user"' in each or "ledger/" in each]

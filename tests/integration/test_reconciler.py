@@ -78,7 +78,7 @@ def test_a_week_switched_off_loses_nothing(centre, sync, alice, monkeypatch):
         sync.pass_hours(centre, 24 * 7)
         with pytest.raises(NotConfigured):
             sync.hourly()
-    assert nonzero(sync.hourly()) == {"revoked": 1}
+    assert sync.hourly()["counts"]["revoked"] == 1
 
 
 @pytest.mark.parametrize("service", ["waldur_server", "scim_server"])

@@ -129,12 +129,12 @@ def test_a_long_scan_continues_where_it_stopped(open_centre, sync, monkeypatch, 
     assert sum(pages.values()) - len(pages) <= len(hops) + schedules
 
 
-def test_a_full_sync_of_600_users_in_order_reads_only_pages_and_stores_no_user(centre, sync):
+def test_a_full_sync_of_600_users_in_order_reads_only_pages(centre, sync):
     populate(centre, 600, synced=True)
     assert nonzero(sync.full()) == {"unchanged": 603}
     assert len(centre.scim_server.requests) <= 10
     assert len(centre.waldur_server.requests) <= 13
-    assert sync.store.records() == {}
+    assert len(sync.store.records()) == 600
 
     centre.scim_server.requests.clear()
     centre.waldur_server.requests.clear()

@@ -19,9 +19,10 @@ def test_a_scanned_grant_is_not_used_when_the_record_knows_another_account(centr
     sync.user(ada)
     centre.scim.rename_user("ada", "ada.retired")
     centre.scim.add_user("ada", user_id="ada-2")
-    # The scan sees nothing to remove, and a write that was under way lands after it.
+    # The scan sees nothing to remove, and cannot enter the new account in a leased record.
     centre.scim.set_entitlements("ada.retired", [])
     sync.pass_hours(centre, 1)
+    sync.store.lease([ada], "another", sync.clock.now(), sync.clock.now() + 5)
     operations.sync_everybody(sync.runtime, "full")
     centre.scim.set_entitlements("ada.retired", [ssh("ada")])
     sync.work()

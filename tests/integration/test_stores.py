@@ -22,6 +22,7 @@ from waldur_scim.sync.state.runs import JobReport, Run
 from waldur_scim.sync.state.sqlite import SqliteStore
 from waldur_scim.sync.state.store import Document, Link
 from waldur_scim.sync.state.users import Change, UserRecord
+from waldur_scim.sync.state.watermark import Moment
 
 LATER = time.time() + 3600
 
@@ -146,7 +147,10 @@ def test_fields_of_a_later_release_are_ignored_and_kept(store):
     store.put_documents("hold", {"u": vars(Hold("u", "alice", "r", 1, {})) | later})
     store.swap_document("state", "watermark", Document({"watermark": 4} | later, 1))
     assert (runs.read(store, "r").id, list(holds.read_all(store))) == ("r", ["u"])
-    assert watermark.advance(store, 5, 6, full=False, open_run=None).watermark == 5
+    assert (
+        watermark.advance(store, Moment(5, 5), Moment(6, 6), full=False, open_run=None).watermark
+        == 5
+    )
     assert store.document("state", "watermark").data["from_the_future"] == 1
     record = UserRecord.from_stored({"user": "u", "pending": {"a": vars(change()) | later}} | later)
     assert record == UserRecord("u", pending={"a": change()})

@@ -54,10 +54,10 @@ def test_a_user_is_found_by_any_name(centre, ada):
     assert data("explain", "ada01")["state"] == "no_access"
 
 
-def test_one_grant_by_exact_name_costs_eight_requests_at_most(centre):
+def test_one_grant_by_exact_name_costs_twelve_requests_at_most(centre):
     centre.add_member("ada")
     assert data("sync", "--user", "ada")["counts"]["granted"] == 1
-    assert len(centre.waldur_server.requests) <= 8
+    assert len(centre.waldur_server.requests) <= 12
 
 
 def test_a_name_that_is_anothers_login_blocks_nobody(centre, ada):

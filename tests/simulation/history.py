@@ -215,8 +215,8 @@ class History:
                 operations.unblock(runtime, block, "op")
                 operations.sync_users(runtime, [user], "direct")
             else:
-                operations.block(runtime, user, name, "stolen", "op")
-                operations.enforce_block(runtime, user)
+                new = operations.block(runtime, user, name, "stolen", "op")
+                operations.enforce_block(runtime, new)
 
         self._stack.invoke("unblock" if block else "block", WORKER_TIMEOUT, work)
 

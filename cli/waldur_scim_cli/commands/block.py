@@ -1,5 +1,7 @@
 """`waldur-scim block` and `waldur-scim unblock`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated
 
 import typer
@@ -38,15 +40,20 @@ def block(
         person = context.person
         context.if_interrupted("The block may be stored and its values remain. Run this again.")
         try:
-            stored = operations.block(runtime, user.key, user.name, reason, person)
+            stored = operations.new_block(runtime, user.key, user.name, reason, person)
         except InputError as error:
             raise typer.BadParameter(str(error)) from None
+        with _noting(context, state_faults):
+            stored = operations.store_block(runtime, stored)
         try:
-            result = one_user.enforce_block(context, user.key)
+            result = one_user.enforce_block(context, stored)
         except SyncError as error:
             result = Result(user.key, user.name, Outcome.FAILED, error=error)
         with context.reading() as services:
             standing = queries.examine(_impatient(services), user)
+        if standing.block:
+            with _noting(context, state_faults):
+                operations.pin_blocks(runtime, {user.key: (standing.name, standing.block)})
         doubt = queries.doubt_about_block(standing, result)
         data = {
             **report.block_entry(stored),
@@ -63,6 +70,16 @@ def block(
             "state_faults": state_faults,
         }
         context.finish(data, _show_block, Exit.FAILED if doubt or state_faults else Exit.DONE)
+
+
+@contextmanager
+def _noting(context: Context, faults: list[str]) -> Iterator[None]:
+    """The values must go even if the block cannot be kept."""
+    try:
+        with context.explaining_errors():
+            yield
+    except SyncError as error:
+        faults.append(f"The block may not last, and a sync would then grant again: {error}")
 
 
 def _impatient(services: Services) -> Services:

@@ -32,7 +32,7 @@ def explain(
         context.if_interrupted("Nothing was changed.")
         user = queries.find_user(services, name)
         standing = queries.examine(services, user)
-        facts, now = standing.facts, services.runtime.clock.now()
+        facts, now = standing.facts, services.waldur.now() if standing.facts else 0
         assessment = assess(facts, services.rules, now) if facts else None
         record = queries.record_of(services.runtime, user.key)
         error = standing.scim_error or standing.waldur_error
@@ -44,7 +44,7 @@ def explain(
             **_chain(facts, assessment, services.rules, now),
             "accounts": _accounts(standing),
             "block": standing.block and report.block_entry(standing.block),
-            "warnings": [*(assessment.warnings if assessment else ()), *_namesakes(services, user)],
+            "warnings": [*standing.warnings, *_namesakes(services, user)],
             "last_error": record.error if record else None,
             "error": error and str(error),
             "state": str(verdict.state),

@@ -31,9 +31,10 @@ def user_entry(
 
 
 def result_entry(result: Result) -> Json:
-    return user_entry(
+    entry = user_entry(
         result.user, result.username, result.outcome, result.added, result.removed, result.error
     )
+    return {**entry, "warnings": list(result.warnings)} if result.warnings else entry
 
 
 def block_entry(block: Block) -> Json:
@@ -82,7 +83,7 @@ def show_diff(add: Mapping[str, str], remove: Mapping[str, str]) -> None:
 
 def show_users(entries: Iterable[Json]) -> None:
     for entry in entries:
-        if entry["outcome"] == Outcome.UNCHANGED:
+        if entry["outcome"] == Outcome.UNCHANGED and "warnings" not in entry:
             continue
         held = ("  (removals held)", "yellow") if entry["outcome"] == Outcome.HELD else ""
         line((entry["username"] or entry["user_uuid"], "bold"), held)
@@ -91,6 +92,8 @@ def show_users(entries: Iterable[Json]) -> None:
             prose(("  ? ", "yellow"), "the SCIM service has no user with this name to check")
         if entry["error"]:
             prose(("  ! ", "red"), entry["error"])
+        for warning in entry.get("warnings", ()):
+            prose(("  ! ", "yellow"), warning)
 
 
 def totals(counts: Mapping[str, int], **words: str) -> str:

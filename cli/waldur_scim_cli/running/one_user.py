@@ -2,7 +2,7 @@
 
 from waldur_scim.errors import NotConfigured, SyncError
 from waldur_scim.sync import operations, queries
-from waldur_scim.sync.queries import User
+from waldur_scim.sync.queries import Block, User
 from waldur_scim.sync.results import Outcome, Result, is_orphan
 from waldur_scim_cli.context import Context
 from waldur_scim_cli.output.terminal import Json
@@ -23,11 +23,13 @@ def sync_users(context: Context, users: list[User]) -> list[Result]:
     ]
 
 
-def enforce_block(context: Context, user: str) -> Result:
+def enforce_block(context: Context, block: Block) -> Result:
     if not context.stack_name:
-        return operations.enforce_block(context.runtime, user)
+        return operations.enforce_block(context.runtime, block)
     with context.explaining_errors():
-        return _result(context, user, context.stack.ask_worker({"action": "block", "user": user}))
+        # The block goes along, as the function's read of SSM may not show it yet.
+        request = {"action": "block", "user": block.user, "block": block.encode()}
+        return _result(context, block.user, context.stack.ask_worker(request))
 
 
 def require_blocks(context: Context) -> None:
@@ -60,6 +62,7 @@ def _result(context: Context, user: str, reply: Json) -> Result:
         {value: gained.get(value, "") for value in reply["added"]},
         {value: lost.get(value, "") for value in reply["removed"]},
         SyncError(reply["error"]) if reply["error"] else None,
+        tuple(reply.get("warnings", ())),
     )
     context.watcher.results([result])
     return result

@@ -47,7 +47,7 @@ def _record(item: UserItem) -> UserRecord:
 
 
 def _user_item(record: UserRecord, **attributes: Any) -> UserItem:
-    data = {**vars(record), "pending": {name: vars(c) for name, c in record.pending.items()}}
+    data = record.to_stored()
     due_at, read_at = data.pop("due_at"), data.pop("read_at")
     if due_at is not None:
         attributes |= {"due": DUE, "due_at": due_at}
@@ -127,7 +127,7 @@ class DynamoStore:
     def _save_leased(self, records: Sequence[UserRecord], owner: str) -> None:
         with TransactWrite(connection=connection()) as transaction:
             for item in map(_user_item, records):
-                actions = [UserItem.data.set(item.data), UserItem.added.set(item.added)]
+                actions = [UserItem.data.set(item.data), UserItem.added.set(item.added or {})]
                 if item.due == DUE:
                     actions += [UserItem.due.set(DUE), UserItem.due_at.set(item.due_at)]
                 transaction.update(item, actions, condition=UserItem.lease_owner == owner)

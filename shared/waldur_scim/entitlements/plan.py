@@ -42,12 +42,12 @@ class Goal(NamedTuple):
     def removing_only(self, values: Collection[str]) -> Self:
         return self._replace(removable=values)
 
+    def is_ours(self, value: str) -> bool:
+        return value in self.written or urn.in_namespace(value, self.rules.namespace)
+
     def owns(self, value: str) -> bool:
-        return (
-            self.rules.owns_everything
-            or value in self.written
-            or urn.in_namespace(value, self.rules.namespace)
-        )
+        """Whether we may remove it."""
+        return self.rules.owns_everything or self.is_ours(value)
 
     def tangled(self, held: Iterable[str]) -> list[str]:
         """Values that join one of ours to other text. Removing one could destroy another's."""

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 from waldur_scim.entitlements import urn
 from waldur_scim.entitlements.facts import Facts, Offering, OfferingUser, Role
 from waldur_scim.entitlements.hosts import Hosts, login_hosts
+from waldur_scim.entitlements.logins import EVERY_LOGIN, Login, logins_given_by
 
 
 class Rules(NamedTuple):
@@ -16,6 +17,20 @@ class Rules(NamedTuple):
     owns_everything: bool = False
     #: The only offerings whose hosts count, if the operator has listed any.
     offerings: frozenset[str] = frozenset()
+    shared_logins: frozenset[str] = frozenset()
+    denied_logins: frozenset[str] = frozenset()
+
+    def is_shared(self, login: Login) -> bool:
+        return not self.shared_logins.isdisjoint((login.name, EVERY_LOGIN))
+
+    def logins(self, facts: Facts) -> set[Login]:
+        """Those that Waldur gives the user, whether or not they may be used now."""
+        return {
+            login
+            for entry in facts.offering_users
+            if (offering := facts.offerings.get(entry.offering))
+            for login in logins_given_by(entry, self.hosts(offering).usable)
+        }
 
     def hosts(self, offering: Offering) -> Hosts:
         if self.offerings and offering.uuid not in self.offerings:
@@ -31,6 +46,8 @@ class Condition(StrEnum):
     RESOURCE = "resource"
     OFFERING_USER = "offering_user"
     HOST = "host"
+    #: Whose the login is depends on other users, so `sync.identity.resolver` decides it.
+    LOGIN = "login"
 
 
 class Verdict(NamedTuple):
@@ -47,7 +64,7 @@ class Assessment(NamedTuple):
     #: The condition that fails for every offering alike, if one does, and how.
     failed: Condition | None = None
     reason: str = ""
-    #: Text in Waldur that would have gone into a URN, had it been safe.
+    #: What Waldur calls for and is not granted: unsafe text, or a login that is not the user's.
     warnings: tuple[str, ...] = ()
 
     @classmethod
@@ -59,6 +76,18 @@ class Assessment(NamedTuple):
     @classmethod
     def refusing(cls, reason: str) -> Self:
         return cls((), Condition.USER, reason)
+
+    def without(self, refused: Mapping[str, str]) -> Self:
+        """Less these values, which are refused for these reasons."""
+        verdicts = []
+        for verdict in self.verdicts:
+            kept = tuple(value for value in verdict.values if value not in refused)
+            if verdict.values and not kept:
+                verdict = verdict._replace(
+                    failed=Condition.LOGIN, reason=refused[verdict.values[0]]
+                )
+            verdicts.append(verdict._replace(values=kept))
+        return self._replace(verdicts=tuple(verdicts), warnings=(*self.warnings, *refused.values()))
 
     @property
     def expected(self) -> dict[str, str]:

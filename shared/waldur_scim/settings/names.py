@@ -1,5 +1,6 @@
 """The settings, by the names that SSM, Secrets Manager and the environment share."""
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Self
@@ -87,6 +88,12 @@ class Settings:
     batch_size: int = _setting("SCIM_BATCH_SIZE", whole_number(1, 100), "20")
     retention_days: int = _setting("SCIM_AUDIT_RETENTION_DAYS", whole_number(1, 36500), "400")
     log_level: str = _setting("LOG_LEVEL", one_of("DEBUG", "INFO", "WARNING", "ERROR"), "INFO")
+
+    @functools.cached_property
+    def scim_service(self) -> str:
+        """Names the SCIM service, however its address is spelled."""
+        base_path = self.base_path.lower().rstrip("/")
+        return self.scim_url.lower().removesuffix(base_path) + base_path
 
     @property
     def retention_seconds(self) -> int:

@@ -1,5 +1,6 @@
 """Everything that handlers and commands can have the sync do."""
 
+from waldur_scim.sync.identity.blocked import pin as pin_blocks
 from waldur_scim.sync.runs.approval import approve, discard
 from waldur_scim.sync.runs.brake import report_waiting
 from waldur_scim.sync.runs.full_run import request_full_run, scan_for, sync_everybody
@@ -7,7 +8,14 @@ from waldur_scim.sync.runs.hourly_run import sync_recent
 from waldur_scim.sync.runs.poll import poll
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.state import halt
-from waldur_scim.sync.worker.blocking import block, enforce_block, unblock
+from waldur_scim.sync.worker.blocking import (
+    block,
+    enforce_block,
+    new_block,
+    store_block,
+    stored_block,
+    unblock,
+)
 from waldur_scim.sync.worker.consumer import log_skip, sync_once_named, sync_users
 from waldur_scim.sync.worker.inbox import handle_deliveries
 from waldur_scim.sync.worker.write_test import run_write_test
@@ -19,12 +27,16 @@ __all__ = [
     "enforce_block",
     "handle_deliveries",
     "log_skip",
+    "new_block",
+    "pin_blocks",
     "poll",
     "report_waiting",
     "request_full_run",
     "resume",
     "run_write_test",
     "scan_for",
+    "store_block",
+    "stored_block",
     "sync_everybody",
     "sync_once_named",
     "sync_recent",

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
+from waldur_scim.sync.answers import trail
 from waldur_scim.sync.answers.blocks import (
     block_warnings,
     doubt_about_block,
@@ -15,6 +16,7 @@ from waldur_scim.sync.answers.leftovers import orphans, unremoved
 from waldur_scim.sync.answers.review import Review, review_access
 from waldur_scim.sync.answers.standing import UserStanding, examine
 from waldur_scim.sync.answers.verdict import Remedy, judge
+from waldur_scim.sync.identity import names
 from waldur_scim.sync.identity.names import SeveralUsers, User, chosen_users, find_user
 from waldur_scim.sync.identity.pairing import UserAccount
 from waldur_scim.sync.results import Outcome
@@ -134,18 +136,17 @@ def record_of(runtime: Runtime, user: str) -> UserRecord | None:
 
 
 def users_once_named(runtime: Runtime, username: str) -> set[str]:
-    return runtime.store.users_once_named(username)
+    return names.users_once_named(runtime.store, username)
 
 
 def history(runtime: Runtime, users: Collection[str]) -> list[Change]:
     """Oldest first."""
-    changes = (change for user in users for change in runtime.store.history(user))
-    return sorted(changes, key=lambda change: change.at)
+    return trail.of(runtime.store, users)
 
 
 def changes_since(runtime: Runtime, time: float) -> Iterator[Change]:
     """Everybody's, in no order."""
-    return runtime.store.changes_since(time)
+    return trail.since(runtime.store, time)
 
 
 def blocks(runtime: Runtime) -> Blocks:

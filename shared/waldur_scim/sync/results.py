@@ -31,6 +31,8 @@ class Result:
     added: dict[str, str] = field(default_factory=dict)
     removed: dict[str, str] = field(default_factory=dict)
     error: SyncError | None = None
+    #: What Waldur calls for and was not granted, and why.
+    warnings: tuple[str, ...] = ()
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -40,4 +42,5 @@ class Result:
             "added": sorted(self.added),
             "removed": sorted(self.removed),
             "error": self.error and str(self.error),
+            **({"warnings": list(self.warnings)} if self.warnings else {}),
         }

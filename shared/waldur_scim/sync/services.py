@@ -41,6 +41,12 @@ class Services(NamedTuple):
     rules: Rules
 
     @property
+    def keep_until(self) -> float:
+        """When today's audit entries may go, by the later of our clock and Waldur's."""
+        now = self.runtime.clock.now() + max(0, self.waldur.http.clock_offset or 0)
+        return now + self.settings.retention_seconds
+
+    @property
     def threads(self) -> int:
         """How many users can usefully be worked on at once."""
         return self.scim.http.limits.concurrency
@@ -82,6 +88,8 @@ def _services(runtime: Runtime, settings: Settings, need: _Need) -> Iterator[Ser
         opted_in_only=settings.offerings == "opted_in",
         owns_everything=settings.scope == "all",
         offerings=frozenset() if isinstance(settings.offerings, str) else settings.offerings,
+        shared_logins=settings.shared_logins,
+        denied_logins=settings.denied_logins,
     )
 
     def tell_others(until: float) -> None:

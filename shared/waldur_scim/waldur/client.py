@@ -85,10 +85,6 @@ class WaldurClient:
             self.check_rights()
         return self.http.clock.now() + (self.http.clock_offset or 0)
 
-    def time_at(self, ours: float) -> float:
-        """What Waldur's clock showed when ours showed this."""
-        return ours + self.now() - self.http.clock.now()
-
     def caller(self) -> Caller:
         fields = {"field": ("uuid", "username", "is_staff", "is_support")}
         try:

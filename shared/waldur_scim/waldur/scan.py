@@ -14,6 +14,7 @@ from waldur_scim.entitlements.facts import (
     User,
 )
 from waldur_scim.entitlements.identifiers import as_uuid
+from waldur_scim.entitlements.logins import Login
 from waldur_scim.entitlements.rules import Rules
 from waldur_scim.errors import SyncError, WaldurError
 from waldur_scim.http.client import Params
@@ -127,6 +128,12 @@ class Scan:
         if isinstance(facts, SyncError) and not could_have_access(user):
             return Facts(user, {})
         return facts
+
+    def logins(self, uuid: str, rules: Rules) -> set[Login]:
+        """Known even where the user's other rows cannot be read."""
+        own = self._offering_users.get(uuid, [])
+        entries = () if isinstance(own, SyncError) else tuple(own)
+        return rules.logins(Facts(User(uuid, "", False, ()), self.offerings, entries))
 
     def _parse_resources(self, page: list[Row]) -> list[Resource | WaldurError]:
         return [rows.or_error(rows.resource, row) for row in page]

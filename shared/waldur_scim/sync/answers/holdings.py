@@ -6,15 +6,17 @@ from typing import NamedTuple
 
 from waldur_scim.entitlements import urn
 from waldur_scim.entitlements.facts import Facts
+from waldur_scim.entitlements.identifiers import folded
 from waldur_scim.entitlements.plan import Goal
 from waldur_scim.entitlements.rules import Assessment, live_roles, why_not
 from waldur_scim.errors import SyncError
 from waldur_scim.scim.resources import Account
-from waldur_scim.sync.identity.pairing import UserAccount, accounts_of
+from waldur_scim.sync.identity.pairing import UserAccount
 from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
 from waldur_scim.sync.runs.full_survey import BothSides
 from waldur_scim.sync.services import Services
 from waldur_scim.sync.state import holds
+from waldur_scim.sync.state.users import known_names
 
 
 class Standing(StrEnum):
@@ -93,20 +95,17 @@ class Holdings:
         """Whoever has an account now can use all of its values, so they have the first claim."""
         sides, former = self._sides, []
         unjudged: dict[str, tuple[str, str]] = {}
-        for user, known in sides.users():
-            facts = sides.lookups.facts(user)
-            try:
-                if isinstance(facts, SyncError):
-                    raise facts
-                accounts = accounts_of(self._services, user, facts, known, sides.lookups)
-            except SyncError as error:
-                if error.stops_run:
-                    raise
+        for user in sides.users():
+            record = sides.record(user)
+            person = sides.resolve(self._services, record)
+            if isinstance(person, SyncError):
+                known = known_names(record)
                 name = sides.scan.usernames.get(user) or min(known, default=user)
-                self.unreadable[name] = str(error)
-                unjudged |= {each.casefold(): (user, str(error)) for each in (name, *known)}
+                self.unreadable[name] = str(person)
+                unjudged |= {folded(each): (user, str(person)) for each in (name, *known)}
                 continue
-            for found in accounts:
+            facts = person.facts
+            for found in person.accounts:
                 if found.former:
                     former.append((user, facts, found))
                 else:
@@ -120,8 +119,9 @@ class Holdings:
     def _take_unpaired(self, account: Account, unjudged: dict[str, tuple[str, str]]) -> None:
         name = account.user_name or account.id
         orphan = ORPHAN_PREFIX + name, "the account is no Waldur user's"
-        user, reason = unjudged.get(name.casefold()) or unjudged.get(account.id.casefold(), orphan)
-        block = self._sides.lookups.blocks.of(user, [name])
+        user, reason = unjudged.get(folded(name)) or unjudged.get(folded(account.id), orphan)
+        blocks, service = self._sides.lookups.all_blocks, self._services.settings.scim_service
+        block = blocks.of(user, [name]) or blocks.on(account, service)
         goal = Goal(Assessment.refusing(block.why if block else reason), self._rules)
         found = UserAccount(name, account, goal, block=block)
         self._take(user, None, found, Standing.ORPHAN if is_orphan(user) else Standing.UNKNOWN)

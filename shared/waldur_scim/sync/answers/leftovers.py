@@ -7,7 +7,6 @@ from waldur_scim.sync.runs.full_survey import ORPHANS_UNSEEN
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.state import holds, runs
 from waldur_scim.sync.state.holds import HoldStatus
-from waldur_scim.sync.state.users import UserRecord
 
 # Two days of runs at one every quarter of an hour.
 _RUNS_SEARCHED = 200
@@ -33,19 +32,11 @@ def unremoved(runtime: Runtime) -> dict[str, str]:
         if block.user in due and due[block.user].synced_at < block.at:
             found[block.username] = "blocked, but no sync has taken the values away"
     for user, record in due.items():
-        if record.outcome == Outcome.FAILED and not _only_a_grant_failed(record):
+        if record.outcome == Outcome.FAILED and not record.only_grant_failed:
             found[record.username or user] = record.error or "the last sync failed"
         elif record.outcome == Outcome.HELD and user not in held:
             found[record.username or user] = "a removal waits for the next run"
     return found
-
-
-def _only_a_grant_failed(record: UserRecord) -> bool:
-    """A failure before any plan was made may have hidden a removal."""
-    planned = record.pending.values()
-    if not planned or "still holds" in (record.error or ""):
-        return False
-    return not any(change.removed for change in planned)
 
 
 def orphans(runtime: Runtime) -> Orphans | None:

@@ -116,6 +116,8 @@ def _weigh(before: _Event | None, held_next: bool) -> tuple[Standing, str] | Non
     if before is None:
         return (Standing.ASSUMED, "held later, with no grant on record") if held_next else None
     done = f"{'granted' if before.added else 'removed'} at {iso_time(before.at)}"
+    if not (before.confirmed or before.added) and held_next:
+        return Standing.RECORDED, f"still there after the removal sent at {iso_time(before.at)}"
     if not before.confirmed:
         return Standing.UNCERTAIN, f"perhaps {done}; nobody saw the result of that write"
     if before.added and held_next:

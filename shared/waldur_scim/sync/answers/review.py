@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from waldur_scim.clock import iso_time
 from waldur_scim.errors import NotFound, excerpt
 from waldur_scim.http.journal import ScanJournal
+from waldur_scim.sync.answers import trail
 from waldur_scim.sync.answers.holdings import Holding, Holdings, Project
 from waldur_scim.sync.answers.past import Past
 from waldur_scim.sync.answers.projects import ProjectFilter
@@ -36,11 +37,12 @@ def review_access(
     at: float | None = None,
 ) -> Review:
     store, now = services.runtime.store, services.runtime.clock.now()
-    sides = read_both_sides(services, ScanJournal(), now, look_back_to(watermark.read(store), now))
-    today = Holdings(services, sides, now)
+    since = look_back_to(watermark.read(store), services.waldur.now())
+    sides = read_both_sides(services, ScanJournal(), since)
+    today = Holdings(services, sides, services.waldur.now())
     review = Review(now if at is None else at, today.all, _gaps(sides, today))
     if at is not None:
-        past = Past(today.all, store.changes_since(0), at)
+        past = Past(today.all, trail.since(store, 0), at)
         review.holdings = list(past.holdings())
         review.limits += _limits_of_trail(services, past, at, now)
     if host is not None:

@@ -4,14 +4,16 @@ from dataclasses import dataclass, field
 
 from waldur_scim.entitlements import urn
 from waldur_scim.entitlements.facts import Facts
+from waldur_scim.entitlements.logins import Login, login_in
 from waldur_scim.errors import ScimError, SyncError, WaldurError
 from waldur_scim.sync.identity.direct_lookups import DirectLookups, LookupsWithoutWaldur
 from waldur_scim.sync.identity.names import User, listed_accounts
-from waldur_scim.sync.identity.pairing import UserAccount, accounts_of
-from waldur_scim.sync.results import is_orphan
+from waldur_scim.sync.identity.pairing import UserAccount, owner_of
+from waldur_scim.sync.identity.resolver import resolve
+from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
 from waldur_scim.sync.services import Services
 from waldur_scim.sync.state.blocks import Block
-from waldur_scim.sync.state.users import known_names
+from waldur_scim.sync.state.users import UserRecord, known_names
 from waldur_scim.waldur.direct import DirectReader
 
 
@@ -21,7 +23,7 @@ class UserStanding:
     block: Block | None = None
     facts: Facts | None = None
     accounts: list[UserAccount] = field(default_factory=list)
-    #: The user's logins on accounts that belong to no Waldur user, by account name.
+    #: The user's logins on accounts whose owners Waldur does not give them, by account name.
     strays: dict[str, list[str]] = field(default_factory=dict)
     #: The SCIM user list was too long or too poor to show every such account.
     strays_unseen: bool = False
@@ -41,6 +43,10 @@ class UserStanding:
         return {value for each in self.accounts for value in each.goal.assessment.expected}
 
     @property
+    def warnings(self) -> list[str]:
+        return [text for each in self.accounts for text in each.goal.assessment.warnings]
+
+    @property
     def unwanted(self) -> dict[str, list[str]]:
         """By account name. Without Waldur's word, that is every value of ours."""
         found = dict(self.strays)
@@ -57,40 +63,40 @@ def examine(services: Services, user: User) -> UserStanding:
         _read_both(services, standing)
     except ScimError as error:
         standing.scim_error = error
-    names = [standing.name, *(each.name for each in standing.accounts)]
-    standing.block = services.runtime.blocks.read().of(user.key, names)
+    if not standing.accounts:
+        record = _record(services, user)
+        names = [standing.name, *known_names(record)]
+        keys = [user.key, *(ORPHAN_PREFIX + name for name in names)]
+        standing.block = DirectLookups(services).blocks(keys, [record], ()).of(user.key, names)
     return standing
 
 
 def _read_both(services: Services, standing: UserStanding) -> None:
-    user = standing.user
     if not standing.waldur_error:
         try:
-            standing.facts = facts = _facts(services, user.key)
-            standing.accounts = _accounts(services, user.key, facts, user.former_name)
-            if facts and not standing.expected:
-                _find_strays(services, standing, facts)
+            standing.facts = _facts(services, standing.user.key)
+            _resolve(services, standing, DirectLookups(services))
             return
         except WaldurError as error:
             standing.facts, standing.waldur_error = None, error
-    standing.accounts = _accounts(
-        services, user.key, None, user.former_name or user.name, ask_waldur=False
-    )
+    _resolve(services, standing, LookupsWithoutWaldur(services))
 
 
-def _accounts(
-    services: Services,
-    user: str,
-    facts: Facts | None,
-    former_name: str | None = None,
-    *,
-    ask_waldur: bool = True,
-) -> list[UserAccount]:
-    """The user's accounts as a worker would find them."""
-    names = known_names(services.runtime.store.records([user]).get(user), former_name)
-    kind = DirectLookups if ask_waldur else LookupsWithoutWaldur
-    lookups = kind(services, services.runtime.blocks.read(), writing=False)
-    return accounts_of(services, user, facts, names, lookups)
+def _record(services: Services, user: User) -> UserRecord:
+    return services.runtime.store.records([user.key]).get(user.key) or UserRecord(user.key)
+
+
+def _resolve(services: Services, standing: UserStanding, lookups: DirectLookups) -> None:
+    """Finds the user's accounts as a worker would."""
+    user, facts = standing.user, standing.facts
+    record = _record(services, user)
+    if name := user.former_name or (not facts and user.name):
+        record.written.setdefault(name, [])
+    person = resolve(services, record, facts, lookups)
+    standing.accounts, standing.block = list(person.accounts), person.block
+    if not standing.expected:
+        logins = services.rules.logins(facts) if facts else {*record.logins, *record.held_logins}
+        _find_strays(services, standing, logins, lookups)
 
 
 def _facts(services: Services, user: str) -> Facts | None:
@@ -102,23 +108,21 @@ def _facts(services: Services, user: str) -> Facts | None:
     return facts
 
 
-def _find_strays(services: Services, standing: UserStanding, facts: Facts) -> None:
-    """A rename that we never saw leaves the login under a name that no record leads to."""
-    rules = services.rules
-    logins = {
-        urn.build(rules.namespace, host, entry.username).lower()
-        for entry in facts.offering_users
-        if entry.offering in facts.offerings
-        for host in rules.hosts(facts.offerings[entry.offering]).usable
-    }
+def _find_strays(
+    services: Services, standing: UserStanding, logins: set[Login], lookups: DirectLookups
+) -> None:
+    """A rename that we never saw, or an edit by hand, leaves a login where no record leads."""
     if not logins:
         return
+    namespace = services.rules.namespace
     known = {each.account.id for each in standing.accounts if each.account}
     listing = listed_accounts(services)
     standing.strays_unseen = not listing.complete
     for account in listing.accounts:
-        name = account.user_name or account.id
-        held = [value for value in account.entitlements if value.lower() in logins]
-        # A login can be shared, and is then rightly on another user's account.
-        if held and account.id not in known and not services.waldur.users_named(name):
-            standing.strays[name] = held
+        ours = (value for value in account.entitlements if urn.in_namespace(value, namespace))
+        held = [value for value in ours if login_in(value) in logins]
+        if held and account.id not in known:
+            owner = owner_of(services, account, lookups)
+            theirs = lookups.logins_of(owner) if owner else ()
+            if wrong := [value for value in held if login_in(value) not in theirs]:
+                standing.strays[account.user_name or account.id] = wrong

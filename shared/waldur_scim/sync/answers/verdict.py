@@ -84,6 +84,10 @@ def _inactive(own: UserAccount) -> str:
 def _cause(standing: UserStanding) -> str:
     if standing.block:
         return standing.block.why
+    if blocked := next(
+        (each for each in standing.accounts if each.block and not each.former), None
+    ):
+        return blocked.goal.assessment.reason
     if standing.facts is None or not standing.accounts:
         return "Waldur has no such user"
     assessment = standing.accounts[0].goal.assessment
@@ -105,7 +109,8 @@ def _without_access(standing: UserStanding) -> Verdict:
             f"No access under this name: {cause}. Not every SCIM user could be listed; "
             "`plan --all` shows values left under other names."
         )
-    return Verdict(State.BLOCKED if standing.block else State.NO_ACCESS, text)
+    is_blocked = any(each.block for each in standing.accounts)
+    return Verdict(State.BLOCKED if is_blocked else State.NO_ACCESS, text)
 
 
 def _out_of_step(runtime: Runtime, standing: UserStanding, state: State, missing: int) -> Verdict:

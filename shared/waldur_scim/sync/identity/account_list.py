@@ -1,9 +1,10 @@
 """Every Waldur user's SCIM account: from the listing where it can be trusted, else one by one."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
+from waldur_scim.entitlements.identifiers import folded
 from waldur_scim.errors import SyncError
 from waldur_scim.http.journal import ScanJournal
 from waldur_scim.http.parallel import in_parallel, isolated
@@ -107,13 +108,6 @@ class ListedAccounts:
             return self.whole
         return self._shows_entitlements and account_id not in self._unreadable
 
-    def values(self) -> Iterator[str]:
-        for account_id in self._claimed():
-            if isinstance(
-                found := self._read.get(account_id, self._listed.get(account_id)), Account
-            ):
-                yield from found.entitlements
-
     def unclaimed(self) -> tuple[list[Account], bool]:
         """The accounts with values that no name leads to, and whether those are all there are."""
         claimed = self._claimed()
@@ -144,13 +138,13 @@ class ListedAccounts:
         if not names:
             return []
         mode, candidates = self._scim.user_lookup, defaultdict(list)
-        wanted = {name.casefold() for name in names}
+        wanted = {folded(name) for name in names}
         for account in self._listed.values():
-            for key in {account.user_name.casefold(), account.id.casefold()} & wanted:
+            for key in {folded(account.user_name), folded(account.id)} & wanted:
                 candidates[key].append(account)
 
         def match(name: str) -> Account | None:
-            return choose(name, candidates.get(name.casefold(), ()), mode, self.ids_are_made_up)
+            return choose(name, candidates.get(folded(name), ()), mode, self.ids_are_made_up)
 
         weak = {}
         for name in names:

@@ -1,22 +1,35 @@
-"""Answers pairing's questions from what a full run has read."""
+"""Answers the resolver's questions from what a full run has read."""
 
 import functools
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
+from waldur_scim.entitlements.identifiers import folded
+from waldur_scim.entitlements.logins import Login
+from waldur_scim.entitlements.rules import assess
+from waldur_scim.errors import SyncError
 from waldur_scim.scim.resources import Account
 from waldur_scim.sync.identity.account_list import ListedAccounts
+from waldur_scim.sync.identity.lookups import Claim, Rivals
+from waldur_scim.sync.services import Services
 from waldur_scim.sync.state.blocks import Blocks
+from waldur_scim.sync.state.users import UserRecord
 from waldur_scim.waldur.direct import Answer
 from waldur_scim.waldur.scan import Scan
 
 
-class ScannedLookups:
+class BulkLookups:
     def __init__(
-        self, scan: Scan, listed: ListedAccounts, uuids: dict[str, str], blocks: Blocks
+        self,
+        services: Services,
+        scan: Scan,
+        listed: ListedAccounts,
+        uuids: Mapping[str, str],
+        records: Mapping[str, UserRecord],
+        blocks: Blocks,
     ) -> None:
-        self.blocks = blocks
-        self._scan, self._listed, self._uuids = scan, listed, uuids
+        self._services, self._scan, self._listed = services, scan, listed
+        self._uuids, self._records, self.all_blocks = uuids, records, blocks
 
     def search(self, name: str, *, granting: bool) -> Account | None:
         return self._listed.named(name)
@@ -37,14 +50,61 @@ class ScannedLookups:
         return self._uuids.get(name)
 
     def namesakes(self, name: str) -> Collection[str]:
-        return self._ignoring_case[name.casefold()]
+        return self._ignoring_case[folded(name)]
 
-    def facts(self, uuid: str) -> Answer:
-        return self._scan.facts(uuid) if uuid in self._scan.usernames else None
+    def facts(self, user: str) -> Answer:
+        return self._scan.facts(user) if user in self._scan.usernames else None
+
+    def values_due(self, user: str) -> Collection[str] | None:
+        services, facts = self._services, self.facts(user)
+        if isinstance(facts, SyncError):
+            raise facts
+        return assess(facts, services.rules, services.waldur.now()).expected if facts else None
+
+    def owners(self, account: Account) -> Collection[str]:
+        service = self._services.settings.scim_service
+        return [
+            record.user
+            for record in self._by_account_id.get(account.id, ())
+            if any(known.is_same(account, service) for known in record.accounts)
+        ]
+
+    def blocks(
+        self, users: Collection[str], records: Collection[UserRecord], accounts: Collection[Account]
+    ) -> Blocks:
+        return self.all_blocks
+
+    def rivals(self, claims: Collection[Claim]) -> Rivals:
+        return {
+            claim: [
+                self._records.get(user) or UserRecord(user)
+                for user in self._given_twice.get(claim.login, ())
+                if user != claim.user
+            ]
+            for claim in claims
+        }
+
+    @functools.cached_property
+    def _given_twice(self) -> dict[Login, list[str]]:
+        first: dict[Login, str] = {}
+        twice: dict[Login, list[str]] = {}
+        for user in self._scan.usernames:
+            for login in self._scan.logins(user, self._services.rules):
+                if (other := first.setdefault(login, user)) != user:
+                    twice.setdefault(login, [other]).append(user)
+        return twice
+
+    @functools.cached_property
+    def _by_account_id(self) -> dict[str, list[UserRecord]]:
+        found = defaultdict(list)
+        for record in self._records.values():
+            for known in record.accounts:
+                found[known.id].append(record)
+        return found
 
     @functools.cached_property
     def _ignoring_case(self) -> dict[str, list[str]]:
         found = defaultdict(list)
         for name, uuid in self._uuids.items():
-            found[name.casefold()].append(uuid)
+            found[folded(name)].append(uuid)
         return found

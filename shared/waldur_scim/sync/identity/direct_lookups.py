@@ -1,56 +1,40 @@
-"""The questions that pairing asks of both services, and their answers by direct request."""
+"""Answers the resolver's questions with a request for each."""
 
 import functools
 import threading
 from collections.abc import Collection
-from typing import Protocol
 
-from waldur_scim.errors import ScimError
+from waldur_scim.entitlements.facts import Facts
+from waldur_scim.entitlements.logins import Login
+from waldur_scim.entitlements.rules import assess
+from waldur_scim.errors import ScimError, SyncError
+from waldur_scim.http.parallel import isolated
 from waldur_scim.scim.dialect import may_mean_unknown_id
 from waldur_scim.scim.identity import choose, makes_up_ids
 from waldur_scim.scim.listing import Listing, list_accounts
 from waldur_scim.scim.resources import Account
+from waldur_scim.sync.identity.blocked import in_force
+from waldur_scim.sync.identity.lookups import Claim, Rivals
+from waldur_scim.sync.results import is_orphan
 from waldur_scim.sync.services import Services
-from waldur_scim.sync.state import account_ids
-from waldur_scim.sync.state.blocks import Blocks
-from waldur_scim.waldur.direct import Answer, DirectReader
+from waldur_scim.sync.state import coverage, ledger
+from waldur_scim.sync.state.blocks import Blocks, key_of
+from waldur_scim.sync.state.users import UserRecord
+from waldur_scim.waldur.direct import DirectReader
+from waldur_scim.waldur.logins import logins_of, owners_of
 
 #: Past this many accounts, a leaver whom a search misses is left for the next full run.
 MOST_ACCOUNTS_LISTED = 10_000
 _SAMPLE_SIZE = 5
 
 
-class Lookups(Protocol):
-    blocks: Blocks
-
-    def search(self, name: str, *, granting: bool) -> Account | None:
-        """`granting` says that the account is about to get its first values from us."""
-
-    def by_id(self, account_id: str) -> Account | None: ...
-
-    def in_list(self, name: str) -> Account | None:
-        """The name's account, where a search has missed it."""
-
-    def with_name_as_id(self, name: str, *, may_ask: bool) -> Account | None:
-        """The account whose id is the name, whoever's it is. Without `may_ask`, only if at hand."""
-
-    def ids_are_made_up(self) -> bool: ...
-
-    def holder(self, name: str) -> str | None:
-        """The UUID of the Waldur user with exactly this name."""
-
-    def namesakes(self, name: str) -> Collection[str]:
-        """The UUIDs of the Waldur users with this name in any letter case."""
-
-    def facts(self, uuid: str) -> Answer: ...
-
-
 class DirectLookups:
     """Serves one batch or survey, whose users share the list of accounts if any needs it."""
 
-    def __init__(self, services: Services, blocks: Blocks, *, writing: bool) -> None:
-        self.blocks = blocks
-        self._services, self._scim, self._writing = services, services.scim, writing
+    def __init__(self, services: Services, index: ledger.Index | None = None) -> None:
+        """A worker gives the index of the records that it has leased."""
+        self._services, self._scim, self._index = services, services.scim, index
+        self._store, self._service = services.runtime.store, services.settings.scim_service
         self._list = functools.cache(
             lambda: list_accounts(services.scim, max_users=MOST_ACCOUNTS_LISTED)
         )
@@ -58,7 +42,7 @@ class DirectLookups:
 
     def search(self, name: str, *, granting: bool) -> Account | None:
         # The reply to the PATCH will show whatever a search result left out.
-        return self._scim.find(name, granting=granting and self._writing)
+        return self._scim.find(name, granting=granting and self._index is not None)
 
     def by_id(self, account_id: str) -> Account | None:
         try:
@@ -86,7 +70,7 @@ class DirectLookups:
             raise
 
     def ids_are_made_up(self) -> bool:
-        known = account_ids.are_made_up(self._services.runtime.store)
+        known = self._coverage.made_up
         return self._sample_shows_made_up_ids if known is None else known
 
     @functools.cached_property
@@ -102,8 +86,62 @@ class DirectLookups:
     def namesakes(self, name: str) -> Collection[str]:
         return [uuid for uuid, _ in self._services.waldur.users_named(name)]
 
-    def facts(self, uuid: str) -> Answer:
-        return DirectReader(self._services.waldur, self._services.rules).read_settled([uuid])[uuid]
+    def values_due(self, user: str) -> Collection[str] | None:
+        waldur, rules = self._services.waldur, self._services.rules
+        facts = DirectReader(waldur, rules).read_settled([user])[user]
+        if isinstance(facts, SyncError):
+            raise facts
+        return assess(facts, rules, waldur.now()).expected if isinstance(facts, Facts) else None
+
+    def owners(self, account: Account) -> Collection[str]:
+        return [
+            record.user
+            for record in ledger.named(self._store, [account.id])
+            if any(known.is_same(account, self._service) for known in record.accounts)
+        ]
+
+    def blocks(
+        self, users: Collection[str], records: Collection[UserRecord], accounts: Collection[Account]
+    ) -> Blocks:
+        runtime = self._services.runtime
+        others = ledger.named(self._store, [account.id for account in accounts]) if accounts else []
+        # A worker's own records are newer than the store's.
+        known = {record.user: record for record in (*others, *records)}.values()
+        copies = [record for record in known if record.block]
+        wanted = {*users, *(r.user for r in copies), *(r.block.user for r in copies if r.block)}
+        if self._coverage.filled_at:
+            stored = runtime.blocks.find(set(map(key_of, wanted)))
+        else:
+            stored = runtime.blocks.read()
+        return in_force(stored, copies, runtime.clock.now())
+
+    def rivals(self, claims: Collection[Claim]) -> Rivals:
+        """The ledger says who may have the login, and Waldur whether they still do."""
+        wanted = [claim for claim in claims if not claim.is_held]
+        if self._index:
+            # Each of two workers claims before it looks, so at least one sees the other.
+            self._index.claim([(claim.user, claim.login) for claim in wanted])
+        in_ledger = ledger.claimants(self._store, {claim.login.name for claim in claims})
+        unproven = set() if self._coverage.filled_at else {claim.login.name for claim in wanted}
+        in_waldur = owners_of(self._services.waldur, unproven)
+        given = functools.cache(self.logins_of)
+
+        def confirmed(claim: Claim) -> list[UserRecord]:
+            login = claim.login
+            others = {*in_ledger.get(login, ()), *in_waldur.get(login.name, ())}
+            others.update(other.user for other in claims if other.login == login)
+            users = [user for user in sorted(others - {claim.user}) if login in given(user)]
+            records = self._store.records(users) if users else {}
+            return [records.get(user) or UserRecord(user) for user in users]
+
+        return {claim: isolated(confirmed)(claim) for claim in claims}
+
+    def logins_of(self, user: str) -> Collection[Login]:
+        return logins_of(self._services.waldur, self._services.rules, user)
+
+    @functools.cached_property
+    def _coverage(self) -> coverage.Coverage:
+        return coverage.read(self._store, self._service)
 
     def _listing(self) -> Listing:
         with self._listing_lock:
@@ -111,7 +149,18 @@ class DirectLookups:
 
 
 class LookupsWithoutWaldur(DirectLookups):
-    """For a block that cannot wait. It takes every name in the user's record to be still theirs."""
+    """For a block, which cannot wait for Waldur. The ledger answers in its place."""
 
     def holder(self, name: str) -> str | None:
-        return None
+        named = (r for r in ledger.named(self._store, [name]) if name in r.account_ids)
+        return next((r.user for r in named if r.username == name and not is_orphan(r.user)), None)
+
+    def namesakes(self, name: str) -> Collection[str]:
+        return ()
+
+    def values_due(self, user: str) -> Collection[str] | None:
+        record = self._store.records([user])[user]
+        return record.written.get(record.username, ())
+
+    def logins_of(self, user: str) -> Collection[Login]:
+        return self._store.records([user])[user].logins.keys()

@@ -1,17 +1,23 @@
 """Finds whom USER means: by username, UUID, login, e-mail address or former name."""
 
 import functools
+import math
 from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 from waldur_scim.entitlements import urn
-from waldur_scim.entitlements.identifiers import as_uuid
+from waldur_scim.entitlements.identifiers import as_uuid, folded
 from waldur_scim.errors import InputError, NotFound, ScimError, TooManyRows, WaldurError, excerpt
 from waldur_scim.scim.listing import Listing, list_accounts
-from waldur_scim.sync.identity.direct_lookups import MOST_ACCOUNTS_LISTED
+from waldur_scim.scim.resources import Account
+from waldur_scim.sync.identity.direct_lookups import MOST_ACCOUNTS_LISTED, DirectLookups
+from waldur_scim.sync.identity.entries import FORMER_LOGINS_KEPT
+from waldur_scim.sync.identity.pairing import owner_of
 from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
 from waldur_scim.sync.services import Services
-from waldur_scim.sync.state import holds
+from waldur_scim.sync.state import coverage, holds, ledger
+from waldur_scim.sync.state.blocks import key_of
+from waldur_scim.sync.state.store import Store
 from waldur_scim.sync.state.users import UserRecord, known_names
 
 _LONGEST = 320
@@ -70,12 +76,25 @@ def chosen_users(services: Services, names: list[str], remove_orphans: bool) -> 
         if user.waldur_error:
             raise user.waldur_error
         asked = remove_orphans or services.settings.remove_orphans
-        if is_orphan(user.key) and not (asked or services.runtime.blocks.read().of(user.key, ())):
+        if is_orphan(user.key) and not (asked or _is_blocked(services, user)):
             raise InputError(
                 f"Waldur has no user '{user.name}', but the SCIM service may; "
                 "--remove-orphans takes our values from that account"
             )
     return list(users.values())
+
+
+def _is_blocked(services: Services, user: User) -> bool:
+    return bool(services.runtime.blocks.find([key_of(user.key)]).all)
+
+
+def users_once_named(store: Store, name: str) -> set[str]:
+    """By the audit trail, whose index does not tell `weiß` from `weiss`."""
+    return {
+        user
+        for user in store.users_once_named(name)
+        if any(folded(change.username) == folded(name) for change in store.history(user))
+    }
 
 
 def listed_accounts(services: Services) -> Listing:
@@ -111,11 +130,11 @@ class _Search:
         if uuid := as_uuid(text):
             self._by_uuid(uuid)
         if not self._found and is_orphan(text) and text != ORPHAN_PREFIX:
-            self._add_owners(text.removeprefix(ORPHAN_PREFIX), "SCIM name")
+            self._add_scim_name(text.removeprefix(ORPHAN_PREFIX))
         if not self._found:
             self._add_from_waldur(self._exactly_named, text, "username")
             if not (self._found and exact_decides):
-                self._search_widely()
+                self._search_widely(former_logins=not exact_decides)
         return [self._completed(user) for user in self._found.values()]
 
     def _by_uuid(self, uuid: str) -> None:
@@ -128,7 +147,7 @@ class _Search:
         elif not self._found and self._record(uuid):
             self._add(User(uuid, "", "UUID"))
 
-    def _search_widely(self) -> None:
+    def _search_widely(self, *, former_logins: bool) -> None:
         text, waldur = self._text, self._services.waldur
         self._add_from_waldur(waldur.users_named, text, "username")
         self._add_from_waldur(waldur.users_with_login, text, "login")
@@ -137,31 +156,73 @@ class _Search:
         for user in self._once_named(text):
             self._add_remembered(user, text, "name on record")
         self._search_scim()
-        if not self._found or self._waldur_search_failed:
-            for record in self._records:
-                for name, values in {record.username: [], **record.written}.items():
-                    if name.casefold() == text.casefold():
-                        self._add_remembered(record.user, name, "name on record")
-                    elif self._has_login(values):
-                        self._add_remembered(record.user, name, "login on record")
-        if not self._found:
-            for change in self._runtime.store.changes_since(0):
+        for record in self._with_login(former=former_logins or not self._found):
+            self._add_remembered(record.user, record.username, "login on record")
+        # The ledger knows nothing from before it was filled.
+        since = self._runtime.clock.now() - FORMER_LOGINS_KEPT
+        if not self._found or (former_logins and (self._filled_at or math.inf) > since):
+            for change in self._runtime.store.changes_since(since if self._found else 0):
                 if self._has_login([*change.added, *change.removed]):
                     self._add_remembered(change.user, change.username, "login on record")
+
+    def _with_login(self, *, former: bool) -> list[UserRecord]:
+        """Those who hold the login; with `former`, also those who lately did."""
+        store, name = self._runtime.store, folded(self._text)
+        users = sorted(set().union(*ledger.claimants(store, [name]).values()))
+        records = store.records(users).values() if self._filled_at else self._all_records
+        since = self._runtime.clock.now() - FORMER_LOGINS_KEPT
+
+        def matches(record: UserRecord) -> bool:
+            times = [
+                record.held_at(k) for k in {*record.logins, *record.held_logins} if k.name == name
+            ]
+            if self._waldur_search_failed:
+                return bool(times)
+            return any(at == math.inf or (former and at > since) for at in times)
+
+        return list(filter(matches, records))
 
     def _search_scim(self) -> None:
         try:
             named = self._services.scim.find(self._text)
             listed = listed_accounts(self._services).accounts
+            for account in [*filter(None, [named]), *listed]:
+                if account.is_named(self._text) or (account is named and not self._found):
+                    self._add_owner_of(account, "SCIM name")
+                elif self._has_login(account.entitlements):
+                    self._add_owner_of(account, "login held in SCIM")
         except ScimError as error:
             self._scim_error = error
+
+    def _add_owner_of(self, account: Account, how: str) -> None:
+        """Whoever the sync takes it to belong to; else whoever had it; else its name."""
+        services = self._services
+
+        def in_waldur(_: str) -> list[tuple[str, str]]:
+            owner = owner_of(services, account, DirectLookups(services))
+            user = services.waldur.user(owner) if owner else None
+            return [(user.uuid, user.username)] if user else []
+
+        if self._add_from_waldur(in_waldur, "", how):
             return
-        for account in [*filter(None, [named]), *listed]:
-            name = account.user_name or account.id
-            if name.casefold() == self._text.casefold():
-                self._add_owners(name, "SCIM name")
-            elif self._has_login(account.entitlements):
-                self._add_owners(name, "login held in SCIM")
+        owners = DirectLookups(services).owners(account)
+        records = self._runtime.store.records(owners).values() if owners else ()
+        names = account.id, account.user_name
+        latest = [r for r in records if r.accounts[-1].id == account.id and r.username in names]
+        if record := max(latest, key=lambda record: record.synced_at, default=None):
+            self._add_remembered(record.user, record.username, how)
+        else:
+            self._add_owners(account.user_name or account.id, how)
+
+    def _add_scim_name(self, name: str) -> None:
+        try:
+            account = self._services.scim.find(name)
+        except ScimError as error:
+            account, self._scim_error = None, error
+        if account and account.is_named(name):
+            self._add_owner_of(account, "SCIM name")
+        else:
+            self._add_owners(name, "SCIM name")
 
     def _add_owners(self, name: str, how: str) -> None:
         """Whoever has the name in Waldur; else whoever had it; else the name itself."""
@@ -169,14 +230,10 @@ class _Search:
             return
         if self._add_from_waldur(self._services.waldur.users_named, name, how):
             return
-        owners = {user for user in self._once_named(name) if not is_orphan(user)} or {
-            record.user
-            for record in self._records
-            if name in {record.username, *known_names(record)} and not is_orphan(record.user)
-        }
+        owners = {user for user in self._once_named(name) if not is_orphan(user)}
         if self._waldur_error:
             # A name that its owner gave up may be somebody else's by now.
-            owners = {u for u in owners if self._last_name(u).casefold() == name.casefold()}
+            owners = {u for u in owners if folded(self._last_name(u)) == folded(name)}
         for user in sorted(owners):
             self._add_remembered(user, name, how)
         if not owners:
@@ -187,7 +244,7 @@ class _Search:
             self._add_owners(user.removeprefix(ORPHAN_PREFIX), how)
             return
         last = self._last_name(user) or name
-        former = last if last.casefold() == name.casefold() else name
+        former = last if folded(last) == folded(name) else name
         self._add(User(user, last, how, former_name=former))
 
     def _add_from_waldur(
@@ -216,8 +273,11 @@ class _Search:
         return [(uuid, name)] if uuid else []
 
     def _once_named(self, name: str) -> list[str]:
-        marked = {user for user, last in self._marked if last.casefold() == name.casefold()}
-        return sorted(marked | self._runtime.store.users_once_named(name))
+        store, wanted = self._runtime.store, folded(name)
+        records = ledger.named(store, [name]) if self._filled_at else self._all_records
+        users = {r.user for r in records if wanted in map(folded, (r.username, *known_names(r)))}
+        users |= {user for user, last in self._marked if folded(last) == wanted}
+        return sorted(users | users_once_named(store, name))
 
     def _last_name(self, user: str) -> str:
         record = self._record(user)
@@ -233,11 +293,17 @@ class _Search:
         return any(parts[1] == self._text for parts in map(urn.host_and_login, values) if parts)
 
     @functools.cached_property
+    def _filled_at(self) -> float | None:
+        return coverage.read(self._runtime.store, self._services.settings.scim_service).filled_at
+
+    @functools.cached_property
     def _marked(self) -> list[tuple[str, str]]:
-        """The held and the blocked, with their names."""
+        """The held and the blocked, with their names, until the ledger has them all."""
+        if self._filled_at:
+            return []
         held = [(hold.user, hold.username) for hold in holds.read_all(self._runtime.store).values()]
         return held + [(block.user, block.username) for block in self._runtime.blocks.read().all]
 
     @functools.cached_property
-    def _records(self) -> Collection[UserRecord]:
+    def _all_records(self) -> Collection[UserRecord]:
         return self._runtime.store.records().values()

@@ -6,16 +6,16 @@ from typing import NamedTuple
 from waldur_scim.entitlements.facts import Facts
 from waldur_scim.entitlements.plan import Goal, Plan
 from waldur_scim.entitlements.rules import Assessment, assess
-from waldur_scim.errors import ScimError, SyncError
+from waldur_scim.errors import ScimError
 from waldur_scim.scim.identity import choose
 from waldur_scim.scim.resources import Account
-from waldur_scim.sync.identity.direct_lookups import Lookups
+from waldur_scim.sync.identity.lookups import Lookups
 from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
 from waldur_scim.sync.services import Services
 from waldur_scim.sync.state.blocks import Block
-from waldur_scim.sync.state.users import KnownName
+from waldur_scim.sync.state.users import KnownName, UserRecord
 
-_WRONG_ACCOUNT = "the account is not this user's"
+WRONG_ACCOUNT = "the account is not this user's"
 
 
 class UserAccount(NamedTuple):
@@ -27,8 +27,10 @@ class UserAccount(NamedTuple):
     goal: Goal
     #: The account is not the user's own, so all that matters is to take their values off it.
     former: bool = False
-    #: Set if an operator has blocked the user. No brake stops the removals then.
+    #: Set if an operator has blocked the user or the account. No brake stops the removals then.
     block: Block | None = None
+    #: The Waldur user whose own account this is now.
+    heir: str | None = None
 
     def plan(self) -> Plan:
         return self.goal.plan(self.account.entitlements) if self.account else Plan({}, {})
@@ -54,20 +56,20 @@ class _Stray(NamedTuple):
 
 def accounts_of(
     services: Services,
-    user: str,
+    record: UserRecord,
     facts: Facts | None,
     names: Mapping[str, KnownName],
     lookups: Lookups,
 ) -> list[UserAccount]:
     """The user's own account comes first, if Waldur has a name for them."""
-    return _Pairing(services, user, lookups).accounts(facts, names)
+    return _Pairing(services, record, lookups).accounts(facts, names)
 
 
 class _Pairing:
-    def __init__(self, services: Services, user: str, lookups: Lookups) -> None:
-        self._user, self._lookups = user, lookups
-        self._rules, self._mode = services.rules, services.settings.user_lookup
-        self._now = services.runtime.clock.now()
+    def __init__(self, services: Services, record: UserRecord, lookups: Lookups) -> None:
+        self._services, self._record, self._user = services, record, record.user
+        self._lookups, self._rules = lookups, services.rules
+        self._mode = services.settings.user_lookup
 
     def accounts(self, facts: Facts | None, names: Mapping[str, KnownName]) -> list[UserAccount]:
         reason = "the user was renamed in Waldur" if facts else "the user was deleted in Waldur"
@@ -77,20 +79,15 @@ class _Pairing:
         found: list[UserAccount] = []
         strays: list[_Stray] = []
         username = facts.user.username if facts else ""
-        block = self._lookups.blocks.of(self._user, [username, *names])
-        if block:
-            reason = block.why
         if facts and username:
-            assessment = assess(facts, self._rules, self._now)
-            own, strays = self._own(
-                username, Assessment.refusing(reason) if block else assessment, names
-            )
+            assessment = assess(facts, self._rules, self._services.waldur.now())
+            own, strays = self._own(username, assessment, names)
             found.append(own)
         for name in sorted(names.keys() - {username}):
             strays += self._former(name, names[name], reason, found[0] if username else None)
         for stray in strays:
             found = self._with_stray(found, stray)
-        return [account._replace(block=block) for account in found] if block else found
+        return found
 
     def _own(
         self, name: str, assessment: Assessment, names: Mapping[str, KnownName]
@@ -101,10 +98,20 @@ class _Pairing:
         # Another account may have gained a better claim to the name, which matters for a grant.
         if account is None or (expected and account.user_name != name and self._mode != "path"):
             account = lookups.search(name, granting=bool(expected) and not names) or account
-        if account is None and (known.written or not expected):
+        if account is None and (known.written or not expected or self._record.block):
             account = lookups.in_list(name)
         if account and not self._is_theirs(name, account):
             account = None
+        by_id_alone = account and self._mode == "auto" and not account.is_named(name)
+        if account and by_id_alone and _was_anothers(self._user, account, lookups):
+            warning = (
+                f"{name}: the SCIM account with this id is {account.user_name}, and was another "
+                "user's; give theirs this userName or, if ids decide, set SCIM_USER_LOOKUP=path"
+            )
+            account, assessment = (
+                None,
+                assessment._replace(warnings=(*assessment.warnings, warning)),
+            )
 
         other = remembered
         if not known.account_id and self._mode == "auto" and not (account and account.id == name):
@@ -140,7 +147,7 @@ class _Pairing:
         if account and own and account.id == own.name:
             values = {*known.written, *own.goal.written, *own.goal.assessment.expected}
             held = [value for value in account.entitlements if value in values]
-            return [_Stray(name, account, held, _WRONG_ACCOUNT)]
+            return [_Stray(name, account, held, WRONG_ACCOUNT)]
         other = remembered
         if not known.account_id and self._mode == "auto" and not (account and account.id == name):
             other = lookups.with_name_as_id(name, may_ask=bool(known.written))
@@ -157,39 +164,52 @@ class _Pairing:
                 account = None
         if account is None and any(other.name == stray.name for other in found):
             return found
-        spared = self._heirs_values(stray.name, account) if account else ()
-        if account and stray.reason == _WRONG_ACCOUNT:
+        heir, spared = self._heir(stray.name, account) if account else (None, ())
+        if account and stray.reason == WRONG_ACCOUNT:
             # Its other values are its real owner's affair.
             spared = {*spared, *set(account.entitlements).difference(stray.written)}
         goal = Goal(Assessment.refusing(stray.reason), self._rules, stray.written, spared)
-        return [*found, UserAccount(stray.name, account, goal, former=True)]
+        return [*found, UserAccount(stray.name, account, goal, former=True, heir=heir)]
 
-    def _heirs_values(self, name: str, account: Account) -> Collection[str]:
-        """What must stay, because the account now belongs to another Waldur user."""
-        lookups = self._lookups
-        for spelling in dict.fromkeys((account.user_name, name, account.id, name.lower())):
-            heir = lookups.holder(spelling)
-            if heir is None or heir == self._user or not self._leads_to(spelling, account):
-                continue
-            if lookups.blocks.of(heir, [spelling]):
-                return ()
-            facts = lookups.facts(heir)
-            if isinstance(facts, SyncError):
-                raise facts
-            if facts and is_orphan(self._user):
-                return account.entitlements
-            return assess(facts, self._rules, self._now).expected if facts else ()
-        return ()
+    def _heir(self, name: str, account: Account) -> tuple[str | None, Collection[str]]:
+        """The other Waldur user whose account this is now, and the values that are theirs."""
+        heir = owner_of(self._services, account, self._lookups, name, other_than=self._user)
+        due = self._lookups.values_due(heir) if heir else None
+        if due is None:
+            return None, ()
+        return heir, account.entitlements if is_orphan(self._user) else due
 
-    def _leads_to(self, name: str, account: Account) -> bool:
-        if name == (account.id if self._mode == "path" else account.user_name):
-            return True
-        searched = self._lookups.search(name, granting=False)
-        if searched and searched.id != account.id:
-            return False
-        by_id_alone = not account.is_named(name)
-        made_up = by_id_alone and self._lookups.ids_are_made_up()
-        return choose(name, [account], self._mode, made_up) is not None
+
+def owner_of(
+    services: Services, account: Account, lookups: Lookups, name: str = "", other_than: str = ""
+) -> str | None:
+    """The Waldur user whose name leads to the account. `name` is one that has led to it before."""
+    mode, name = services.settings.user_lookup, name or account.user_name
+    for spelling in filter(
+        None, dict.fromkeys((account.user_name, name, account.id, name.lower()))
+    ):
+        user = lookups.holder(spelling)
+        if user and user != other_than and _leads_to(user, spelling, account, mode, lookups):
+            return user
+    return None
+
+
+def _leads_to(user: str, name: str, account: Account, mode: str, lookups: Lookups) -> bool:
+    if name == (account.id if mode == "path" else account.user_name):
+        return True
+    searched = lookups.search(name, granting=False)
+    if searched and searched.id != account.id:
+        return False
+    by_id_alone = not account.is_named(name)
+    if by_id_alone and _was_anothers(user, account, lookups):
+        return False
+    return choose(name, [account], mode, by_id_alone and lookups.ids_are_made_up()) is not None
+
+
+def _was_anothers(user: str, account: Account, lookups: Lookups) -> bool:
+    """An id is for life, so one that only repeats a name does not pass on with that name."""
+    owners = lookups.owners(account) if account.user_name else ()
+    return bool(owners) and user not in owners
 
 
 def _if_wrongly_granted(
@@ -199,4 +219,4 @@ def _if_wrongly_granted(
     if other is None or (rightful and rightful.id == other.id):
         return []
     held = [value for value in other.entitlements if value in values]
-    return [_Stray(other.user_name or other.id, other, held, _WRONG_ACCOUNT)] if held else []
+    return [_Stray(other.user_name or other.id, other, held, WRONG_ACCOUNT)] if held else []

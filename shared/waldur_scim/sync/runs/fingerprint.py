@@ -15,4 +15,5 @@ def fingerprint(services: Services, offerings: Mapping[str, Offering]) -> str:
         if rules.hosts(offering).usable or offering.unreadable
     )
     target = settings.scim_url, settings.base_path, rules.namespace, rules.owns_everything
-    return hashlib.sha256(repr((target, sorted(rules.resource_states), hosts)).encode()).hexdigest()
+    lists = map(sorted, (rules.resource_states, rules.shared_logins, rules.denied_logins))
+    return hashlib.sha256(repr((target, *lists, hosts)).encode()).hexdigest()

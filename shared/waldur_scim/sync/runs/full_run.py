@@ -7,7 +7,6 @@ from waldur_scim.errors import OutOfTime, SettingError
 from waldur_scim.http.journal import ScanJournal
 from waldur_scim.settings.names import Settings
 from waldur_scim.sync.runs import progress
-from waldur_scim.sync.runs.blocked import pin_blocks
 from waldur_scim.sync.runs.full_survey import survey_everybody
 from waldur_scim.sync.runs.hourly_survey import ensure_watermark, look_back_to
 from waldur_scim.sync.runs.run import run_once
@@ -152,12 +151,12 @@ def _run(runtime: Runtime, run: Run) -> None:
 
 def _survey(runtime: Runtime, settings: Settings, run: Run) -> Survey:
     journal = runs.saved_scan(runtime.store, run)
-    since = look_back_to(ensure_watermark(runtime.store, run.started_at), run.started_at)
+    mark = ensure_watermark(runtime.store, run.started_at)
     remove_orphans = run.remove_orphans or settings.remove_orphans
     reserve = min(_QUEUEING_SECONDS, runtime.seconds_left / 4)
     with services_for_run(runtime, settings, reserve=reserve) as services:
-        pin_blocks(services)
         try:
+            since = look_back_to(mark, services.waldur.now())
             return survey_everybody(
                 services, journal, run.started_at, since, remove_orphans=remove_orphans
             )

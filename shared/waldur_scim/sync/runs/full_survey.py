@@ -1,25 +1,35 @@
 """Surveys everybody by reading both sides in bulk and comparing in memory."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from waldur_scim.entitlements import urn
 from waldur_scim.entitlements.facts import Facts
 from waldur_scim.entitlements.rules import Rules, assess
-from waldur_scim.errors import TooManyRows
+from waldur_scim.errors import SyncError, TooManyRows
 from waldur_scim.http.journal import ScanJournal
-from waldur_scim.http.parallel import in_parallel
+from waldur_scim.http.parallel import in_parallel, isolated
 from waldur_scim.scim.listing import list_accounts
 from waldur_scim.scim.resources import Account
 from waldur_scim.sync.identity.account_list import ListedAccounts
-from waldur_scim.sync.identity.bulk_lookups import ScannedLookups
-from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
+from waldur_scim.sync.identity.blocked import in_force
+from waldur_scim.sync.identity.bulk_lookups import BulkLookups
+from waldur_scim.sync.identity.entries import drop_what_is_gone
+from waldur_scim.sync.identity.resolver import Person, resolve
+from waldur_scim.sync.results import ORPHAN_PREFIX, Outcome, is_orphan
 from waldur_scim.sync.runs import unsettled
 from waldur_scim.sync.runs.fingerprint import fingerprint
-from waldur_scim.sync.runs.survey import GRANT_LIFETIME, Difference, Survey, compare
+from waldur_scim.sync.runs.survey import (
+    GRANT_LIFETIME,
+    Difference,
+    Survey,
+    difference_of,
+    note,
+    working_copy,
+)
 from waldur_scim.sync.services import Services
 from waldur_scim.sync.state import holds
-from waldur_scim.sync.state.users import KnownName, UserRecord, known_names
+from waldur_scim.sync.state.users import UserRecord, known_names
 from waldur_scim.waldur.changes import deleted_users, find_changes
 from waldur_scim.waldur.scan import Scan
 
@@ -33,7 +43,7 @@ class BothSides(NamedTuple):
 
     scan: Scan
     listed: ListedAccounts
-    lookups: ScannedLookups
+    lookups: BulkLookups
     #: The accounts with SSH values that no current username leads to.
     with_ssh: list[Account]
     saw_every_account: bool
@@ -41,19 +51,25 @@ class BothSides(NamedTuple):
     deleted: Mapping[str, str]
     records: Mapping[str, UserRecord]
 
-    def users(self) -> Iterator[tuple[str, dict[str, KnownName]]]:
-        """Waldur's users, then those it has deleted, each with the names that we know."""
-        usernames = self.scan.usernames
-        absent = sorted((self.records.keys() | self.deleted.keys()) - usernames.keys())
-        for user in [*usernames, *absent]:
-            known = known_names(self.records.get(user), self.deleted.get(user))
-            if not is_orphan(user) and (known or user in usernames):
-                yield user, known
+    def users(self) -> list[str]:
+        """Waldur's users, then the others whom we know of, but for orphans."""
+        usernames, blocked = self.scan.usernames, (b.user for b in self.lookups.all_blocks.all)
+        others = {*self.records, *self.deleted, *blocked} - usernames.keys()
+        return [*usernames, *sorted(user for user in others if not is_orphan(user))]
+
+    def record(self, user: str) -> UserRecord:
+        """A copy to work on."""
+        record = working_copy(user, self.records.get(user), self.deleted.get(user))
+        record.block = self.lookups.all_blocks.of(user, ()) or record.block
+        return record
+
+    def resolve(self, services: Services, record: UserRecord) -> Person | SyncError:
+        if isinstance(facts := self.lookups.facts(record.user), SyncError):
+            return facts
+        return isolated(lambda _: resolve(services, record, facts, self.lookups))(None)
 
 
-def read_both_sides(
-    services: Services, journal: ScanJournal, started_at: float, since: float
-) -> BothSides:
+def read_both_sides(services: Services, journal: ScanJournal, since: float) -> BothSides:
     """`since` is how far back to look for the names of deleted users."""
     runtime, rules = services.runtime, services.rules
     progress = runtime.observer.progress
@@ -65,26 +81,29 @@ def read_both_sides(
     scan, listing = in_parallel(lambda read: read(), readers, threads)
     uuids = {name: uuid for uuid, name in scan.usernames.items() if name}
     listed = ListedAccounts(services, listing, journal, uuids)
-    lookups = ScannedLookups(scan, listed, uuids, runtime.blocks.read())
 
     def is_entitled(name: str) -> bool:
         facts = scan.facts(uuids[name])
-        return isinstance(facts, Facts) and bool(assess(facts, rules, started_at).expected)
+        return isinstance(facts, Facts) and bool(assess(facts, rules, scan.began_at).expected)
 
     listed.resolve(uuids, is_entitled)
     unclaimed, saw_every_account = listed.unclaimed()
     with_ssh = [a for a in unclaimed if any(_is_ssh(value, rules) for value in a.entitlements)]
-    deleted = deleted_users(services.waldur, services.waldur.time_at(since))
-    records = _records_if_needed(services, listed, bool(with_ssh) or not saw_every_account)
+    deleted, records = deleted_users(services.waldur, since), runtime.store.records()
     listed.resolve_former(
-        [*deleted.values(), *(name for r in records.values() for name in known_names(r))],
         [
-            i
-            for r in records.values()
-            for name, i in r.account_ids.items()
+            *deleted.values(),
+            *(n for r in records.values() for n in known_names(r) if n not in uuids),
+        ],
+        [
+            account_id
+            for record in records.values()
+            for name, account_id in record.account_ids.items()
             if name not in uuids or not listed.whole
         ],
     )
+    blocks = in_force(runtime.blocks.read(), records.values(), runtime.clock.now())
+    lookups = BulkLookups(services, scan, listed, uuids, records, blocks)
     return BothSides(scan, listed, lookups, with_ssh, saw_every_account, deleted, records)
 
 
@@ -97,30 +116,47 @@ def survey_everybody(
     remove_orphans: bool,
 ) -> Survey:
     settles = unsettled.before_scan(services, journal, since)
-    runtime, sides = services.runtime, read_both_sides(services, journal, started_at, since)
-    scan, listed, lookups = sides.scan, sides.listed, sides.lookups
-    survey = Survey(started_at, services.waldur.now(), everybody=True, complete=scan.complete)
+    store, sides = services.runtime.store, read_both_sides(services, journal, since)
+    scan, listed = sides.scan, sides.listed
+    survey = Survey(started_at, scan.began_at, everybody=True, complete=scan.complete)
     survey.fingerprint = fingerprint(services, scan.offerings)
     survey.baseline, survey.settles = scan.baseline(), settles
-    survey.holds, survey.due_times = holds.read_all(runtime.store), runtime.store.due_times()
+    survey.holds, survey.due_times = holds.read_all(store), store.due_times()
     survey.ids_are_made_up = listed.ids_are_made_up
     unexplained = {account.id: account for account in sides.with_ssh}
-    for user, known in sides.users():
-        difference = compare(services, user, lookups.facts(user), known, lookups)
+    for user in sides.users():
+        record = sides.record(user)
+        in_waldur, held_values = user in scan.usernames, any(record.written.values())
+        has_names = bool(known_names(record) or record.block)
+        difference = _compare(services, sides, record)
         difference.username = difference.username or scan.usernames.get(user, "")
         difference.former_name = sides.deleted.get(user)
-        survey.add(difference)
+        if in_waldur or has_names:
+            survey.add(difference)
+        survey.note_entry(sides.records.get(user), record)
+        survey.in_ledger += held_values
+        survey.vanished += held_values and not (in_waldur or user in sides.deleted)
         for account_id in difference.account_ids.values():
             unexplained.pop(account_id, None)
 
-    survey.orphans = _orphans(services, unexplained.values(), lookups)
-    for orphan in survey.orphans:
-        # A held orphan is one whose removal somebody asked for earlier.
-        if remove_orphans or orphan.blocked or orphan.user in survey.holds:
-            survey.add(orphan)
+    _add_orphans(services, survey, sides, unexplained.values(), remove_orphans)
     _add_warnings(survey, scan, listed, sides.saw_every_account)
     _drop_outdated_grants(services, survey, scan)
     return survey
+
+
+def _compare(services: Services, sides: BothSides, record: UserRecord) -> Difference:
+    """Also enters what was seen in the record."""
+    person = sides.resolve(services, record)
+    if isinstance(person, SyncError):
+        return Difference(record.user, record.username, error=person)
+    difference = difference_of(person)
+    note(services, person)
+    if sides.scan.complete:
+        drop_what_is_gone(services, person)
+    if difference.outcome is Outcome.UNCHANGED:
+        record.repeats = 0
+    return difference
 
 
 def _is_ssh(value: str, rules: Rules) -> bool:
@@ -128,32 +164,29 @@ def _is_ssh(value: str, rules: Rules) -> bool:
     return bool(urn.host_and_login(value)) or urn.is_tangled(value, rules.namespace)
 
 
-def _records_if_needed(
-    services: Services, listed: ListedAccounts, may_have_leavers: bool
-) -> Mapping[str, UserRecord]:
-    """Records matter only for values under a former name or a former namespace."""
+def _add_orphans(
+    services: Services, survey: Survey, sides: BothSides, accounts: Iterable[Account], remove: bool
+) -> None:
     namespace = services.rules.namespace
-    foreign_ssh = (
-        urn.host_and_login(value) and not urn.in_namespace(value, namespace)
-        for value in listed.values()
-    )
-    needed = may_have_leavers or any(foreign_ssh)
-    return services.runtime.store.records() if needed else {}
-
-
-def _orphans(
-    services: Services, accounts: Iterable[Account], lookups: ScannedLookups
-) -> list[Difference]:
-    orphans = []
     for account in accounts:
         name = account.user_name or account.id
-        known = {name: KnownName(account.id)}
-        difference = compare(services, ORPHAN_PREFIX + name, None, known, lookups)
-        difference.former_name = name
-        namespace = services.rules.namespace
-        if difference.error or any(urn.in_namespace(v, namespace) for v in difference.remove):
-            orphans.append(difference)
-    return orphans
+        record = sides.record(ORPHAN_PREFIX + name)
+        record.service, record.account_ids[name] = services.settings.scim_service, account.id
+        orphan = _compare(services, sides, record)
+        orphan.username = orphan.former_name = name
+        if not (orphan.error or any(urn.in_namespace(v, namespace) for v in orphan.remove)):
+            continue
+        survey.orphans.append(orphan)
+        # A held orphan is one whose removal somebody asked for earlier.
+        if remove or orphan.blocked or orphan.user in survey.holds:
+            survey.add(orphan)
+            survey.note_entry(sides.records.get(orphan.user), record)
+    # Nothing says which account a block on a name is about until somebody has looked.
+    for block in sides.lookups.all_blocks.all:
+        if is_orphan(block.user) and block.user not in survey.differences:
+            record = sides.record(block.user)
+            _compare(services, sides, record)
+            survey.note_entry(sides.records.get(block.user), record)
 
 
 def _add_warnings(

@@ -4,7 +4,6 @@ import logging
 
 from waldur_scim.errors import OutOfTime
 from waldur_scim.sync.runs import progress
-from waldur_scim.sync.runs.blocked import pin_blocks
 from waldur_scim.sync.runs.full_run import join_or_start
 from waldur_scim.sync.runs.hourly_survey import NeedsFullRun, ensure_watermark, survey_recent
 from waldur_scim.sync.runs.run import run_once
@@ -27,7 +26,6 @@ def sync_recent(runtime: Runtime, trigger: str, **options: bool) -> str:
         try:
             # Half of the time is kept for a full run, which can go on in other invocations.
             with services_for_run(runtime, settings, reserve=runtime.seconds_left / 2) as services:
-                pin_blocks(services)
                 return survey_recent(services, run.started_at)
         except OutOfTime as error:
             raise NeedsFullRun(str(error)) from None

@@ -4,11 +4,13 @@ from collections.abc import Iterable, Mapping
 
 from waldur_scim.entitlements.facts import Offering
 from waldur_scim.errors import TooManyRows
+from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
 from waldur_scim.sync.runs import brake, unsettled
 from waldur_scim.sync.runs.fingerprint import fingerprint
-from waldur_scim.sync.runs.survey import GRANT_LIFETIME, Survey, survey_users
+from waldur_scim.sync.runs.survey import GRANT_LIFETIME, Survey, due_by, survey_users
 from waldur_scim.sync.services import Services
-from waldur_scim.sync.state import baseline, fingerprints, holds, watermark
+from waldur_scim.sync.state import baseline, coverage, fingerprints, holds, ledger, watermark
+from waldur_scim.sync.state.blocks import key_of
 from waldur_scim.sync.state.holds import HoldStatus
 from waldur_scim.sync.state.store import Store
 from waldur_scim.sync.state.watermark import Watermark
@@ -19,6 +21,8 @@ LOOKBACK = 2 * 3600
 # A worker may grant from a scan's view this long after a later run found the user in order.
 OVERLAP = GRANT_LIFETIME + 5 * 60
 _MAX_DIRECT_READS = 500
+_LONGEST_WITHOUT_FULL_RUN = 48 * 3600
+_BLOCKED_USERS_PER_RUN = 3
 # A worker's record takes a moment to be stored and to show in the store's index.
 _INDEX_LAG = 60
 
@@ -35,25 +39,31 @@ def look_back_to(mark: Watermark, now: float) -> float:
 
 def ensure_watermark(store: Store, now: float) -> Watermark:
     """Sets it on the first run ever, so that an outage from the start loses nothing either."""
-    return watermark.start_at(store, now - LOOKBACK + OVERLAP)
+    return watermark.start_at(store, now - LOOKBACK + OVERLAP, now)
 
 
 def survey_recent(services: Services, started_at: float) -> Survey:
     waldur, store = services.waldur, services.runtime.store
     mark = watermark.read(store)
     waldur.check_rights()
+    waldur_time = waldur.now()
+    if mark.is_ahead(services.runtime.clock.now(), waldur_time):
+        raise NeedsFullRun("an earlier run was made with a clock that was ahead")
+    if started_at - (mark.full_at or mark.first_at or started_at) > _LONGEST_WITHOUT_FULL_RUN:
+        raise NeedsFullRun("there has been no full run for 48 hours")
     catalogue = waldur.offerings()
     current = fingerprint(services, catalogue)
-    changes = _changes(services, catalogue, mark, started_at)
+    changes = _changes(services, catalogue, mark)
     users, deleted = changes.users, changes.deleted
     # A token that lost its rights meanwhile would have shown a quiet hour.
     waldur.check_rights()
 
     held, due_times = holds.read_all(store), store.due_times()
-    users |= {user for user, at in due_times.items() if at <= started_at}
+    users |= due_by(due_times, started_at)
     users |= {user for user, hold in held.items() if hold.status != HoldStatus.DISCARDED}
-    users |= {block.user for block in services.runtime.blocks.read().all}
-    users |= _read_by_workers(store, min(mark.watermark or started_at - LOOKBACK, started_at))
+    users |= _some_blocked(services, started_at)
+    users |= _meant_by_blocks_on_names(services, users)
+    users |= _read_by_workers(store, mark.watermark or waldur_time - LOOKBACK)
     if len(users) > _MAX_DIRECT_READS:
         raise NeedsFullRun(f"{len(users)} users need a look")
     survey = survey_users(services, users, deleted, started_at, held)
@@ -63,7 +73,7 @@ def survey_recent(services: Services, started_at: float) -> Survey:
     if _hosts_differ(services, survey.offerings_met, catalogue):
         raise NeedsFullRun("login hosts changed during the run")
     survey.fingerprint, survey.due_times = current, due_times
-    survey.baseline = changes.baseline
+    survey.baseline, survey.waldur_time = changes.baseline, waldur_time
     # Another run may have held some of these users while they were read.
     if survey.removals:
         survey.holds = holds.read_all(store)
@@ -72,9 +82,7 @@ def survey_recent(services: Services, started_at: float) -> Survey:
     return survey
 
 
-def _changes(
-    services: Services, catalogue: Mapping[str, Offering], mark: Watermark, started_at: float
-) -> Changes:
+def _changes(services: Services, catalogue: Mapping[str, Offering], mark: Watermark) -> Changes:
     waldur, store = services.waldur, services.runtime.store
     known, current = fingerprints.read(store), fingerprint(services, catalogue)
     if cause := unsettled.cause(known, current, {}):
@@ -84,10 +92,7 @@ def _changes(
         raise NeedsFullRun("there is no baseline to compare Waldur with")
     if previous and previous.taken_at > now + LATE_COMMIT:
         raise NeedsFullRun("the baseline is dated in Waldur's future")
-    since = waldur.time_at(look_back_to(mark, started_at))
-    if previous:
-        # The watermark is by our own clock, which may have been ahead.
-        since = min(since, previous.taken_at - OVERLAP)
+    since = look_back_to(mark, now)
     try:
         changes = find_changes(waldur, services.rules, catalogue, since, previous)
         changes = with_expired_roles(waldur, changes, since, now)
@@ -100,11 +105,32 @@ def _changes(
 
 def _read_by_workers(store: Store, since: float) -> set[str]:
     """Only they can be affected by a login host or a resource that came and went unseen."""
-    users = store.read_since(since - _INDEX_LAG)
+    users = {user for user in store.read_since(since - _INDEX_LAG) if not is_orphan(user)}
     if len(users) <= _MAX_DIRECT_READS:
         return users
     # Otherwise every large run would be followed by a full one.
     return {user for user, record in store.records(users).items() if not record.run}
+
+
+def _some_blocked(services: Services, now: float) -> set[str]:
+    """A few in turn, in case a value was put back by hand. A full run looks at them all."""
+    runtime = services.runtime
+    if not coverage.read(runtime.store, services.settings.scim_service).filled_at:
+        return {block.user for block in runtime.blocks.read().all}
+    blocked = sorted(ledger.blocked(runtime.store))
+    first = int(now // 3600) * _BLOCKED_USERS_PER_RUN
+    turn = range(first, first + _BLOCKED_USERS_PER_RUN) if blocked else ()
+    return {blocked[position % len(blocked)] for position in turn}
+
+
+def _meant_by_blocks_on_names(services: Services, users: set[str]) -> set[str]:
+    """The run ties such a block to its user, whom it then follows through renames."""
+    names = [user.removeprefix(ORPHAN_PREFIX) for user in sorted(users) if is_orphan(user)]
+    keys = [key_of(ORPHAN_PREFIX + name) for name in names]
+    names = [block.username for block in services.runtime.blocks.find(keys).all] if keys else []
+    on_record = ledger.named(services.runtime.store, names) if names else []
+    in_waldur = (user for name in names for user, _ in services.waldur.users_named(name))
+    return {*in_waldur, *(record.user for record in on_record)}
 
 
 def _hosts_differ(

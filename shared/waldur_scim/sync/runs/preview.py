@@ -34,7 +34,7 @@ def preview_recent(services: Services) -> Preview:
 
 def preview_everybody(services: Services, *, remove_orphans: bool = False) -> Preview:
     now = services.runtime.clock.now()
-    since = look_back_to(watermark.read(services.runtime.store), now)
+    since = look_back_to(watermark.read(services.runtime.store), services.waldur.now())
     remove_orphans = remove_orphans or services.settings.remove_orphans
     survey = survey_everybody(services, ScanJournal(), now, since, remove_orphans=remove_orphans)
     return _braked(services, survey)

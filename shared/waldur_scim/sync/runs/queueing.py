@@ -1,22 +1,18 @@
 """Turns a survey into jobs for the workers."""
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from waldur_scim.settings.names import Settings
 from waldur_scim.sync.queue.dispatcher import send_jobs
 from waldur_scim.sync.queue.jobs import Job, JobEntry
-from waldur_scim.sync.results import Outcome, is_orphan
+from waldur_scim.sync.results import Outcome
 from waldur_scim.sync.runs.progress import SILENCE_LIMIT
-from waldur_scim.sync.runs.survey import Difference, Survey
+from waldur_scim.sync.runs.survey import Difference, Survey, due_by
 from waldur_scim.sync.runtime import Runtime
-from waldur_scim.sync.state import account_ids, fingerprints, runs
+from waldur_scim.sync.state import runs
 from waldur_scim.sync.state.runs import Run, RunState
-from waldur_scim.sync.state.users import known_names
-
-_LEASE_SECONDS = 30
 
 
 class Work(NamedTuple):
@@ -27,7 +23,7 @@ class Work(NamedTuple):
 
 
 def divide(survey: Survey, held: set[str]) -> Work:
-    due = {user for user, at in survey.due_times.items() if at <= survey.started_at}
+    due = due_by(survey.due_times, survey.started_at)
     entries: list[JobEntry] = []
     counts: Counter[str] = Counter()
     for user, found in survey.differences.items():
@@ -52,43 +48,16 @@ def _entry(found: Difference, *, is_held: bool) -> JobEntry:
     return entry
 
 
-def remember_former_names(
-    runtime: Runtime, settings: Settings, entries: Sequence[JobEntry]
-) -> bool:
-    """Only an event tells a deleted user's name, so it must not be lost with a queue message.
-
-    False if a worker's lease kept a name from being saved.
-    """
-    store, clock = runtime.store, runtime.clock
-    names = {e.user: e.former_name for e in entries if e.former_name and not is_orphan(e.user)}
-    if not names:
-        return True
-    records, owner, all_saved = store.records(names), clock.unique_id(), True
-    for user, name in names.items():
-        if name in known_names(records.get(user)):
-            continue
-        now = clock.now()
-        if record := store.lease([user], owner, now, now + _LEASE_SECONDS).get(user):
-            record.written.setdefault(name, [])
-            store.release([record], owner, [], keep=now + settings.retention_seconds)
-        else:
-            all_saved = False
-    return all_saved
-
-
-def queue_work(
-    runtime: Runtime, settings: Settings, run: Run, survey: Survey, entries: list[JobEntry]
-) -> Run:
-    if survey.ids_are_made_up is not None:
-        account_ids.note(runtime.store, made_up=survey.ids_are_made_up)
-    fingerprints.note_use(runtime.store, survey.fingerprint, runtime.clock.now())
-    job = Job(
-        entries, run.trigger, run.id, scanned_at=survey.started_at, fresh_until=survey.fresh_until
-    )
-    return queue_job(runtime, settings, run, job)
-
-
 def queue_job(runtime: Runtime, settings: Settings, run: Run, job: Job) -> Run:
+    run, jobs = begin_syncing(runtime, settings, run, job)
+    send_jobs(runtime.dispatcher, jobs)
+    return run
+
+
+def begin_syncing(
+    runtime: Runtime, settings: Settings, run: Run, job: Job
+) -> tuple[Run, list[Job]]:
+    """Stores the run as waiting for the jobs that it gives, which the caller must send."""
     jobs = job.split(settings.batch_size)
     run = replace(
         run,
@@ -98,5 +67,4 @@ def queue_job(runtime: Runtime, settings: Settings, run: Run, job: Job) -> Run:
         alive_until=runtime.clock.now() + SILENCE_LIMIT,
     )
     runs.put(runtime.store, run)
-    send_jobs(runtime.dispatcher, jobs)
-    return run
+    return run, jobs

@@ -6,14 +6,19 @@ from dataclasses import replace
 
 from waldur_scim.errors import SyncError
 from waldur_scim.settings.names import Settings
+from waldur_scim.sync.identity.blocked import pin
+from waldur_scim.sync.queue.dispatcher import send_jobs
+from waldur_scim.sync.queue.jobs import Job, JobEntry
 from waldur_scim.sync.runs import progress
 from waldur_scim.sync.runs.brake import apply_brake, report_waiting
+from waldur_scim.sync.runs.entering import enter
 from waldur_scim.sync.runs.hourly_survey import look_back_to
-from waldur_scim.sync.runs.queueing import divide, queue_work, remember_former_names
+from waldur_scim.sync.runs.queueing import begin_syncing, divide
 from waldur_scim.sync.runs.survey import Survey
 from waldur_scim.sync.runtime import Runtime
-from waldur_scim.sync.state import baseline, fingerprints, watermark
+from waldur_scim.sync.state import baseline, coverage, fingerprints, watermark
 from waldur_scim.sync.state.runs import Run
+from waldur_scim.sync.state.watermark import Moment
 
 log = logging.getLogger(__name__)
 
@@ -26,18 +31,42 @@ def run_once(
     """False if it failed. The failure is recorded, and the watermark stays where it was."""
     try:
         survey = take_survey()
+        pin(runtime, survey.blocks)
         held = apply_brake(runtime, settings, run, survey)
         work = divide(survey, held)
         run = _summarised(run, survey, work.counts)
-        names_saved = remember_former_names(runtime, settings, work.entries)
-        run = queue_work(runtime, settings, run, survey, work.entries)
+        run, left_out = _enter_and_queue(runtime, settings, run, survey, work.entries)
     except SyncError as error:
         progress.fail(runtime, run, error)
         return False
+    # Only an event tells a deleted user's name, so the watermark waits until the ledger has it.
+    names_saved = not any(entry.former_name for entry in work.entries if entry.user in left_out)
     # Only now is every difference in a queue, so only now may the watermark pass it.
-    _move_watermark(runtime, run, survey, missed_nobody=survey.complete and names_saved)
+    _move_watermark(runtime, settings, run, survey, missed_nobody=survey.complete and names_saved)
     _report_success(runtime, run)
     return True
+
+
+def _enter_and_queue(
+    runtime: Runtime, settings: Settings, run: Run, survey: Survey, entries: list[JobEntry]
+) -> tuple[Run, set[str]]:
+    """Removals go at once. Grants wait for the ledger, which tells workers whose each login is."""
+    store, now = runtime.store, runtime.clock.now()
+    fingerprints.note_use(store, survey.fingerprint, now)
+    job = Job(
+        entries, run.trigger, run.id, scanned_at=survey.started_at, fresh_until=survey.fresh_until
+    )
+    run, jobs = begin_syncing(runtime, settings, run, job)
+    losing = {entry.user for entry in entries if entry.removes}
+    left_out = enter(runtime, settings, survey, losing)
+    if survey.everybody:
+        coverage.note(store, settings.scim_service, made_up=survey.ids_are_made_up, filled_at=None)
+    send_jobs(runtime.dispatcher, [each for each in jobs if each.removes])
+    left_out |= enter(runtime, settings, survey, survey.entries.keys() - losing)
+    if survey.everybody and survey.complete and not left_out:
+        coverage.note(store, settings.scim_service, made_up=survey.ids_are_made_up, filled_at=now)
+    send_jobs(runtime.dispatcher, [each for each in jobs if not each.removes])
+    return run, left_out
 
 
 def _summarised(run: Run, survey: Survey, counts: dict[str, int]) -> Run:
@@ -50,19 +79,25 @@ def _summarised(run: Run, survey: Survey, counts: dict[str, int]) -> Run:
     )
 
 
-def _move_watermark(runtime: Runtime, run: Run, survey: Survey, *, missed_nobody: bool) -> None:
-    store, now = runtime.store, runtime.clock.now()
+def _move_watermark(
+    runtime: Runtime, settings: Settings, run: Run, survey: Survey, *, missed_nobody: bool
+) -> None:
+    store, (waldur, _) = runtime.store, runtime.clients(settings)
+    now = Moment(runtime.clock.now(), waldur.now())
     if not missed_nobody:
-        watermark.note_success(store, now)
+        watermark.note_success(store, now.ours)
         return
     if survey.baseline:
         # First, as a difference must outlive a crash that leaves the watermark where it was.
-        since = look_back_to(watermark.read(store), run.started_at)
-        baseline.save(store, survey.baseline, runtime.clock, run.started_at - since)
+        since = look_back_to(watermark.read(store), survey.waldur_time)
+        baseline.save(store, survey.baseline, runtime.clock, survey.waldur_time - since)
+    start = Moment(min(run.started_at, now.ours), survey.waldur_time)
     open_run = run.id if run.queued else None
-    watermark.advance(store, run.started_at, now, full=survey.everybody, open_run=open_run)
+    watermark.advance(store, start, now, full=survey.everybody, open_run=open_run)
     if survey.settles:
         fingerprints.settle(store, survey.settles)
+    # One clock's word is never enough to delete.
+    store.prune(min(now))
 
 
 def _report_success(runtime: Runtime, run: Run) -> None:

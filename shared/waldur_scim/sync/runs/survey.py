@@ -4,27 +4,32 @@ import logging
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from waldur_scim.entitlements.facts import Facts, Offering
 from waldur_scim.entitlements.rules import live_roles
 from waldur_scim.errors import SyncError
 from waldur_scim.http.parallel import in_parallel, isolated
-from waldur_scim.sync.identity.direct_lookups import DirectLookups, Lookups
-from waldur_scim.sync.identity.pairing import UserAccount, accounts_of
+from waldur_scim.sync.identity.direct_lookups import DirectLookups
+from waldur_scim.sync.identity.entries import note_account, note_person
+from waldur_scim.sync.identity.pairing import UserAccount
+from waldur_scim.sync.identity.resolver import Person, pair, vet
 from waldur_scim.sync.queue.jobs import ScannedGrant
 from waldur_scim.sync.results import Outcome, is_orphan
 from waldur_scim.sync.services import Services
+from waldur_scim.sync.state.blocks import Block
 from waldur_scim.sync.state.fingerprints import Matters
 from waldur_scim.sync.state.holds import Hold
-from waldur_scim.sync.state.users import KnownName, known_names
+from waldur_scim.sync.state.users import UserRecord
 from waldur_scim.waldur.baseline import Baseline
-from waldur_scim.waldur.direct import Answer, DirectReader
+from waldur_scim.waldur.direct import DirectReader
 
 log = logging.getLogger(__name__)
 
 #: How long a worker may act on what a scan saw.
 GRANT_LIFETIME = 15 * 60
 _MAX_WARNINGS = 20
+_LONGEST_WAIT = 25 * 3600
 
 
 @dataclass(slots=True)
@@ -39,8 +44,10 @@ class Difference:
     not_found: bool = False
     #: The user now holds values that are ours.
     entitled: bool = False
-    #: An operator has blocked the user, so the brake does not apply.
+    #: An operator has blocked the user or their account, so the brake does not apply.
     blocked: bool = False
+    #: The user's own block.
+    block: Block | None = None
     error: SyncError | None = None
     former_name: str | None = None
     grant: ScannedGrant | None = None
@@ -86,18 +93,29 @@ class Survey:
     #: What the next run compares Waldur with.
     baseline: Baseline | None = None
     settles: Matters | None = None
+    #: By user, the fields of the ledger that are out of date, with their new values.
+    entries: dict[str, dict[str, Any]] = field(default_factory=dict)
+    #: The blocked users who were looked at, each with their name and block.
+    blocks: dict[str, tuple[str, Block]] = field(default_factory=dict)
     #: What the store said while the survey was taken.
     holds: Mapping[str, Hold] = field(default_factory=dict)
     due_times: Mapping[str, float] = field(default_factory=dict)
 
     def add(self, difference: Difference) -> None:
         self.entitled += difference.entitled
+        if difference.block:
+            self.blocks[difference.user] = difference.username, difference.block
         for warning in difference.warnings:
             self.warn(warning)
         if difference.outcome is Outcome.UNCHANGED:
             self.unchanged.add(difference.user)
         else:
             self.differences[difference.user] = difference
+
+    def note_entry(self, stored: UserRecord | None, seen: UserRecord) -> None:
+        if seen != stored and (stored or seen.is_needed):
+            before = vars(stored or UserRecord(seen.user))
+            self.entries[seen.user] = {k: v for k, v in vars(seen).items() if v != before[k]}
 
     @property
     def removals(self) -> dict[str, dict[str, str]]:
@@ -113,20 +131,14 @@ class Survey:
             self.warnings.append(warning)
 
 
-def compare(
-    services: Services,
-    user: str,
-    facts: Answer,
-    names: Mapping[str, KnownName],
-    lookups: Lookups,
-) -> Difference:
-    if isinstance(facts, SyncError):
-        return Difference(user, "", error=facts)
-    difference = Difference(user, facts.user.username if facts else min(names, default=""))
-    accounts = isolated(lambda _: accounts_of(services, user, facts, names, lookups))(user)
-    if isinstance(accounts, SyncError):
-        difference.error = accounts
-        return difference
+def due_by(due_times: Mapping[str, float], now: float) -> set[str]:
+    """A time further off than any that we set came from a wrong clock."""
+    return {user for user, at in due_times.items() if not now < at <= now + _LONGEST_WAIT}
+
+
+def difference_of(person: Person) -> Difference:
+    record, facts, accounts = person.record, person.facts, person.accounts
+    difference = Difference(record.user, record.username, block=person.block)
     for found in accounts:
         plan, goal = found.plan(), found.goal
         difference.add |= plan.add
@@ -139,9 +151,23 @@ def compare(
             difference.entitled |= any(map(goal.owns, found.account.entitlements))
         elif goal.assessment.expected:
             difference.not_found = True
-    if facts and difference.outcome is Outcome.GRANTED and len(accounts) == 1:
-        difference.grant = _grant(facts, accounts[0], services.runtime.clock.now())
+    is_plain = len(accounts) == 1 and not (person.refused or person.disputed)
+    if facts and difference.outcome is Outcome.GRANTED and is_plain:
+        difference.grant = _grant(facts, accounts[0], person.assessed_at)
     return difference
+
+
+def working_copy(user: str, stored: UserRecord | None, former_name: str | None) -> UserRecord:
+    record = stored.copy() if stored else UserRecord(user)
+    if former_name:
+        record.written.setdefault(former_name, [])
+    return record
+
+
+def note(services: Services, person: Person) -> None:
+    note_person(services, person)
+    for found in person.accounts:
+        note_account(services, person.record, found)
 
 
 def _grant(facts: Facts, own: UserAccount, now: float) -> ScannedGrant | None:
@@ -162,25 +188,34 @@ def survey_users(
 ) -> Survey:
     """Reads each user directly. `deleted` gives the last names of deleted users."""
     runtime, users = services.runtime, sorted(users)
-    waldur_time = services.waldur.now()
+    survey = Survey(started_at, services.waldur.now(), holds=held)
+    stored = runtime.store.records(users)
+    records = {user: working_copy(user, stored.get(user), deleted.get(user)) for user in users}
+    usernames = {user: record.username for user, record in stored.items()}
     uuids = [user for user in users if not is_orphan(user)]
-    records = runtime.store.records(users)
-    usernames = {user: record.username for user, record in records.items()}
     answers = DirectReader(services.waldur, services.rules).read(uuids, usernames)
-    lookups = DirectLookups(services, runtime.blocks.read(), writing=False)
+    lookups = DirectLookups(services)
 
-    def look(user: str) -> Difference:
-        ids = held[user].account_ids if user in held else None
-        names = known_names(records.get(user), deleted.get(user), ids)
-        difference = compare(services, user, answers.get(user), names, lookups)
-        difference.former_name, difference.grant = deleted.get(user), None
-        return difference
+    def look(user: str) -> Person:
+        if isinstance(facts := answers.get(user), SyncError):
+            raise facts
+        return pair(services, records[user], facts, lookups)
 
-    survey = Survey(started_at, waldur_time, holds=held)
-    for answer in answers.values():
-        if isinstance(answer, Facts):
-            survey.offerings_met.update(answer.offerings.values())
     progress = runtime.observer.progress("Reading users")
-    for difference in in_parallel(look, users, services.threads, progress):
+    paired = in_parallel(isolated(look), users, services.threads, progress)
+    people = [person for person in paired if isinstance(person, Person)]
+    vetted = iter(vet(services, people, lookups) if people else ())
+    for user, found in zip(users, paired, strict=True):
+        person, record = next(vetted) if isinstance(found, Person) else found, records[user]
+        if isinstance(person, SyncError):
+            difference = Difference(user, record.username, error=person)
+        else:
+            difference = difference_of(person)
+            note(services, person)
+            survey.offerings_met.update(person.facts.offerings.values() if person.facts else ())
+        difference.former_name, difference.grant = deleted.get(user), None
         survey.add(difference)
+        survey.note_entry(stored.get(user), record)
+        is_gone = user in answers and answers[user] is None and user not in deleted
+        survey.vanished += is_gone and bool(difference.remove)
     return survey

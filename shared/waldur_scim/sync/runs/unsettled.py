@@ -31,8 +31,7 @@ def before_scan(services: Services, journal: ScanJournal, since: float) -> Matte
         if _grants_are_in_flight(runtime):
             return None
         used = fingerprints.read(runtime.store).fingerprints
-        start = waldur.time_at(since)
-        return vars(Matters(used, [event.uuid for event in read_deletions(waldur, start)], start))
+        return vars(Matters(used, [event.uuid for event in read_deletions(waldur, since)], since))
 
     found = journal.once("settles", known)
     return Matters(**found) if found else None

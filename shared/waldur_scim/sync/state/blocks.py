@@ -2,12 +2,14 @@
 
 import hashlib
 import json
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 from waldur_scim.errors import SettingError, SyncError
+from waldur_scim.scim.resources import Account
 from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
+from waldur_scim.sync.state.known_accounts import KnownAccount
 from waldur_scim.sync.stored import FORMAT, from_stored
 
 
@@ -27,6 +29,8 @@ class Block:
     reason: str
     by: str
     at: float
+    #: The accounts that the user had. They stay blocked, whoever gets their names.
+    accounts: tuple[KnownAccount, ...] = ()
 
     @property
     def why(self) -> str:
@@ -41,26 +45,39 @@ class Block:
         return "{" + json.dumps({"format": FORMAT, **vars(self)})[1:].replace("{", "\\u007b")
 
     @classmethod
+    def from_stored(cls, data: Mapping[str, Any]) -> Self:
+        accounts = tuple(KnownAccount(*fields) for fields in data.get("accounts", ()))
+        return from_stored(cls, {**data, "accounts": accounts})
+
+    @classmethod
     def decode(cls, text: str, source: str) -> Self:
         try:
-            return from_stored(cls, json.loads(text))
+            return cls.from_stored(json.loads(text))
         except (ValueError, TypeError, AttributeError):
             # Passing over it would unblock somebody.
             raise SyncError(f"the block in {source} is damaged; repair or delete it") from None
 
 
 class Blocks:
-    """All the blocks, as read at one moment."""
+    """Some blocks, as read at one moment."""
 
     def __init__(self, blocks: Iterable[Block] = ()) -> None:
         self.all = sorted(blocks, key=lambda block: (block.at, block.user))
         self._by_user = {block.user: block for block in self.all}
         self._by_name = {b.username.casefold(): b for b in self.all if is_orphan(b.user)}
+        self._by_id: dict[str, list[tuple[KnownAccount, Block]]] = {}
+        for block in self.all:
+            for known in block.accounts:
+                self._by_id.setdefault(known.id, []).append((known, block))
 
     def of(self, user: str, names: Iterable[str]) -> Block | None:
         """`names` are the user's, now or before."""
         by_name = (self._by_name.get(name.casefold()) for name in names)
         return self._by_user.get(user) or next(filter(None, by_name), None)
+
+    def on(self, account: Account, service: str) -> Block | None:
+        listed = self._by_id.get(account.id, ())
+        return next((block for known, block in listed if known.is_same(account, service)), None)
 
 
 class BlockList(Protocol):

@@ -30,7 +30,7 @@ class Hold:
     at: float
     removals: dict[str, str]
     status: str = HoldStatus.HELD
-    #: The ids of the accounts that hold the values, by name.
+    #: The ids of the accounts that hold the values, by name. The ledger may not have them.
     account_ids: dict[str, str] = field(default_factory=dict)
 
     @property

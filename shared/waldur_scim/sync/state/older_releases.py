@@ -10,7 +10,19 @@ from typing import Any
 #: there until it is first written. The halt still lives there, where old workers look for it.
 FIRST_DOCUMENT = ("control", "stack")
 #: 6f08025 refuses unknown fields in a DynamoDB item's `data`, so these are kept beside it.
-ADDED_FIELDS = frozenset({"account_ids"})
+ADDED_FIELDS = frozenset(
+    {
+        *("account_ids", "service", "accounts", "logins", "offering_users", "role_ends_at"),
+        *("block", "refused", "rivals", "disputed", "last_write", "repeats", "only_grant_failed"),
+    }
+)
+
+
+def record_fields(data: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A sync that failed could learn a user's name without listing it among those to look under."""
+    if data.get("service") or not (data.get("error") and data.get("username")):
+        return data
+    return {**data, "written": {data["username"]: [], **data.get("written", {})}}
 
 
 def shared_fields(data: Mapping[str, Any]) -> Mapping[str, Any]:

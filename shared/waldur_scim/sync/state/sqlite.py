@@ -253,7 +253,7 @@ def _put_changes(db: sqlite3.Connection, changes: Sequence[Change], keep: float)
 def _put_leased(db: sqlite3.Connection, record: UserRecord, owner: str) -> None:
     updated = db.execute(
         "UPDATE users SET data = ?, due_at = ?, read_at = ? WHERE user = ? AND lease_owner = ?",
-        [_json(record), record.due_at, record.read_at, record.user, owner],
+        [_json(record.to_stored()), record.due_at, record.read_at, record.user, owner],
     )
     if not updated.rowcount:
         raise SyncError("a user's lease has passed to another worker")

@@ -1,9 +1,15 @@
-"""What we remember of a user, and the audit trail's entries."""
+"""A user's entry in the ledger, and the audit trail's entries."""
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from sys import intern
 from typing import Any, NamedTuple, Self
 
+from waldur_scim.entitlements.logins import Login, login_in
+from waldur_scim.sync.state.blocks import Block
+from waldur_scim.sync.state.known_accounts import KnownAccount
+from waldur_scim.sync.state.older_releases import ADDED_FIELDS, record_fields
 from waldur_scim.sync.stored import from_stored
 
 
@@ -29,7 +35,7 @@ class UserRecord:
 
     user: str
     username: str = ""
-    #: The values that we granted, by the name that they were granted under.
+    #: Our values that the user holds, whoever wrote them, by the name that they are under.
     written: dict[str, list[str]] = field(default_factory=dict)
     #: Changes saved before their PATCH and not yet seen in the SCIM service, by name.
     pending: dict[str, Change] = field(default_factory=dict)
@@ -43,20 +49,72 @@ class UserRecord:
     due_at: float | None = None
     #: How many tries in a row found no SCIM account.
     misses: int = 0
-    #: When a worker last acted on its own reading of Waldur. Not kept while the user is due.
+    #: When a worker last acted on its own reading of Waldur, by Waldur's clock. Not kept while due.
     read_at: float | None = None
     #: The id of the SCIM account last seen under each name.
     account_ids: dict[str, str] = field(default_factory=dict)
+    #: The SCIM service that those ids are from. Empty until the record is in the ledger's index.
+    service: str = ""
+    #: Every account that has been the user's own, the latest last.
+    accounts: list[KnownAccount] = field(default_factory=list)
+    #: The logins that Waldur gives the user or lately did, each with when they last held it.
+    logins: dict[Login, float] = field(default_factory=dict)
+    #: The UUIDs of their offering users, because Waldur does not say whose a row was before.
+    offering_users: list[str] = field(default_factory=list)
+    #: When their next role runs out, by Waldur's clock.
+    role_ends_at: float | None = None
+    #: A copy of their block, by which it is found from an account or after a rename.
+    block: Block | None = None
+    #: Why each value that Waldur calls for is not granted.
+    refused: dict[str, str] = field(default_factory=dict)
+    #: The users who stand in the way of those values.
+    rivals: list[str] = field(default_factory=list)
+    #: The values that they hold though the login is denied, or given to somebody else too.
+    disputed: list[str] = field(default_factory=list)
+    #: What our last write did, and how many times running we have had to repeat a write.
+    last_write: list[str] = field(default_factory=list)
+    repeats: int = 0
+    #: The last sync failed, but saw nothing that should be gone.
+    only_grant_failed: bool = False
 
     @property
     def is_needed(self) -> bool:
         """False once the record may expire."""
-        return bool(self.written or self.pending or self.due_at is not None)
+        in_ledger = self.written or self.logins or self.block
+        return bool(in_ledger or self.pending or self.due_at is not None)
+
+    @property
+    def held_logins(self) -> set[Login]:
+        return {login_in(value) for values in self.written.values() for value in values}
+
+    def held_at(self, login: Login) -> float:
+        """When the user last held the login: never is 0, and now is infinite."""
+        return math.inf if login in self.held_logins else self.logins.get(login, 0)
+
+    def copy(self) -> Self:
+        """One whose ledger fields can be changed without changing this."""
+        own = {name: dict(getattr(self, name)) for name in ("written", "account_ids", "logins")}
+        return type(self)(**{**vars(self), **own})
+
+    def to_stored(self) -> dict[str, Any]:
+        fields = {
+            **vars(self),
+            "pending": {name: vars(change) for name, change in self.pending.items()},
+            "logins": [[*login, at] for login, at in self.logins.items()],
+            "block": self.block and vars(self.block),
+        }
+        return {name: value for name, value in fields.items() if value or name not in ADDED_FIELDS}
 
     @classmethod
     def from_stored(cls, data: Mapping[str, Any]) -> Self:
-        pending = {name: from_stored(Change, c) for name, c in data.get("pending", {}).items()}
-        return from_stored(cls, {**data, "pending": pending})
+        parsed = {
+            "pending": {n: from_stored(Change, c) for n, c in data.get("pending", {}).items()},
+            "accounts": [KnownAccount(*fields) for fields in data.get("accounts", ())],
+            "logins": {Login(intern(host), name): at for host, name, at in data.get("logins", ())},
+            "block": Block.from_stored(data["block"]) if data.get("block") else None,
+            "service": intern(data.get("service", "")),
+        }
+        return from_stored(cls, {**record_fields(data), **parsed})
 
 
 class KnownName(NamedTuple):
@@ -66,11 +124,7 @@ class KnownName(NamedTuple):
     written: Collection[str] = ()
 
 
-def known_names(
-    record: UserRecord | None, former_name: str | None = None, ids: Mapping[str, str] | None = None
-) -> dict[str, KnownName]:
-    """The names in the record, and those that a run has come across."""
+def known_names(record: UserRecord | None) -> dict[str, KnownName]:
     record = record or UserRecord("")
-    ids = {**record.account_ids, **(ids or {})}
-    names = {*ids, *record.pending, *record.written, *filter(None, [former_name])}
-    return {name: KnownName(ids.get(name), record.written.get(name, ())) for name in sorted(names)}
+    names = sorted({*record.account_ids, *record.pending, *record.written})
+    return {n: KnownName(record.account_ids.get(n), record.written.get(n, ())) for n in names}

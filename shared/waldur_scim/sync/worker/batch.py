@@ -28,7 +28,7 @@ def sync_batch(services: Services, job: Job) -> list[Result]:
         plans = plan(batch, readings)
         writes = write(batch, plans)
         results |= record(batch, writes)
-    return [results.get(user) or postponed(user) for user in job.users]
+    return [results.get(user) or _postponed(user) for user in job.users]
 
 
 def lease(batch: Batch) -> Iterator[list[Leased]]:
@@ -39,6 +39,7 @@ def lease(batch: Batch) -> Iterator[list[Leased]]:
     while True:
         users = [entry.user for entry in waiting]
         records = batch.store.lease(users, batch.owner, clock.now(), runtime.ends_at)
+        batch.index.took(records.values())
         leased = [Leased(entry, records[entry.user]) for entry in waiting if entry.user in records]
         yield from _groups(batch, leased)
         waiting = [entry for entry in waiting if entry.user not in records]
@@ -60,7 +61,7 @@ def _groups(batch: Batch, users: list[Leased]) -> list[list[Leased]]:
     return [sound, *retries] if sound else retries
 
 
-def postponed(user: str) -> Result:
+def _postponed(user: str) -> Result:
     error = OutOfTime("another worker is syncing this user")
     log.warning("Sync postponed for %s: %s", user, error)
     return Result(user, "", Outcome.FAILED, error=error)

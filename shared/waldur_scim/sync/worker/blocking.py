@@ -1,74 +1,146 @@
 """Blocking a user, who then gets nothing whatever Waldur says, and lifting that."""
 
-from waldur_scim.errors import InputError, NotFound
+import logging
+from contextlib import closing
+from dataclasses import replace
+
+from waldur_scim.errors import InputError, NotFound, OutOfTime, StateError, SyncError, excerpt
+from waldur_scim.sync.identity.blocked import in_force, keep
+from waldur_scim.sync.identity.direct_lookups import LookupsWithoutWaldur
+from waldur_scim.sync.identity.resolver import Person, under_blocks
 from waldur_scim.sync.queue.jobs import Job, JobEntry
 from waldur_scim.sync.results import Outcome, Result, is_orphan
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.services import Priority, services_for_worker
-from waldur_scim.sync.state import watermark
-from waldur_scim.sync.state.blocks import Block
-from waldur_scim.sync.state.users import Change
-from waldur_scim.sync.worker.batch import lease, postponed
+from waldur_scim.sync.state import ledger, watermark
+from waldur_scim.sync.state.blocks import Block, Blocks, key_of
+from waldur_scim.sync.state.users import Change, UserRecord
+from waldur_scim.sync.worker.batch import lease
 from waldur_scim.sync.worker.consumer import report
 from waldur_scim.sync.worker.planning import plan
-from waldur_scim.sync.worker.reading import read_without_waldur
+from waldur_scim.sync.worker.reading import as_reading, find_accounts
 from waldur_scim.sync.worker.recording import record
-from waldur_scim.sync.worker.steps import Batch
+from waldur_scim.sync.worker.steps import Batch, Leased
 from waldur_scim.sync.worker.writing import write
 
+log = logging.getLogger(__name__)
+
 _LONGEST_REASON = 300
+_UNBLOCK_WAIT_SECONDS = 15
 
 
-def block(runtime: Runtime, user: str, username: str, reason: str, person: str) -> Block:
-    """Stores the block, which stops every grant. `enforce_block` takes the values away."""
+def new_block(runtime: Runtime, user: str, username: str, reason: str, person: str) -> Block:
+    """Stores nothing."""
     reason = " ".join(reason.split())
     if not 0 < len(reason) <= _LONGEST_REASON:
         raise InputError(f"the reason must have from 1 to {_LONGEST_REASON} characters")
-    new = Block(user, username, reason, person, runtime.clock.now())
-    runtime.blocks.put(new)
-    _record(runtime, new, new.why)
+    return Block(user, username, reason, person, runtime.clock.now())
+
+
+def store_block(runtime: Runtime, new: Block) -> Block:
+    """From then on nothing is granted. `enforce_block` takes the values away."""
+    earlier = None
+    try:
+        earlier = runtime.blocks.find([new.key]).of(new.user, ())
+    except SyncError as error:
+        log.warning("The new block replaces one that cannot be read: %s", error)
+    # First as it is, so that the block is stored even if the store fails.
+    runtime.blocks.put(new := replace(new, accounts=earlier.accounts if earlier else ()))
+    known = runtime.store.records([new.user]).get(new.user, UserRecord(new.user))
+    current = [a for a in known.accounts if a.id == known.account_ids.get(new.username)]
+    new = replace(new, accounts=tuple(dict.fromkeys((*new.accounts, *current))))
+    keep(runtime, new)
+    _add_to_trail(runtime, new, new.why)
     return new
 
 
-def enforce_block(runtime: Runtime, user: str) -> Result:
-    """Takes our values from a blocked user at once, with or without Waldur."""
-    settings, stored = runtime.settings(writing=True), runtime.blocks.read().of(user, ())
-    if stored is None:
-        raise NotFound("that user is not blocked")
-    job = Job([JobEntry(user, former_name=stored.username or None)], "block")
+def block(runtime: Runtime, user: str, username: str, reason: str, person: str) -> Block:
+    return store_block(runtime, new_block(runtime, user, username, reason, person))
+
+
+def stored_block(runtime: Runtime, user: str) -> Block:
+    copies = runtime.store.records([user]).values()
+    blocks = in_force(runtime.blocks.find([key_of(user)]), copies, runtime.clock.now())
+    if found := blocks.of(user, ()):
+        return found
+    raise NotFound("that user is not blocked")
+
+
+def enforce_block(runtime: Runtime, block: Block) -> Result:
+    """Takes our values from a blocked user at once. It needs neither Waldur nor a working store."""
+    try:
+        return _enforce(runtime, block)
+    except Exception as error:
+        if isinstance(error, SyncError) and not isinstance(error, StateError):
+            raise
+        cause = error if isinstance(error, SyncError) else f"the store failed: {excerpt(error)}"
+    # Imported here because a function needs SQLite for nothing else.
+    from waldur_scim.sync.state.sqlite import SqliteStore
+
+    with closing(SqliteStore()) as memory:
+        result = _enforce(replace(runtime, store=memory, alone=True), block)
+    missing = SyncError(f"the removal may be missing from the audit trail: {cause}")
+    return replace(result, error=result.error or missing)
+
+
+def _enforce(runtime: Runtime, block: Block) -> Result:
+    job, settings = Job([JobEntry(block.user)], "block"), runtime.settings(writing=True)
     with services_for_worker(runtime, settings, 1, Priority.URGENT) as services:
-        batch, result = Batch(services, job), None
-        for leased in lease(batch):
-            if stored.username:
-                leased[0].record.written.setdefault(stored.username, [])
-            readings = read_without_waldur(batch, leased, runtime.blocks.read())
-            result = record(batch, write(batch, plan(batch, readings)))[user]
-            if result.outcome is Outcome.UNCHANGED and not any(
-                a.account for a in readings[0].accounts
-            ):
-                result.outcome = Outcome.NOT_FOUND
-    result = result or postponed(user)
+        batch = Batch(services, job)
+        leased = next((group[0] for group in lease(batch)), None)
+        if leased is None:
+            raise StateError("another worker has not let go of this user")
+        result = _take_values(batch, leased, block)
+    # Only Waldur knows whether the user has another name by now, so the next run looks too.
+    runtime.store.mark_due([block.user], runtime.clock.now())
     report(runtime, job, [result], last_try=True)
+    return result
+
+
+def _take_values(batch: Batch, user: Leased, block: Block) -> Result:
+    services = batch.services
+    user.record.block = block
+    if block.username:
+        user.record.written.setdefault(block.username, [])
+    person = find_accounts(batch, user.record, None, LookupsWithoutWaldur(services, batch.index))
+    if isinstance(person, Person):
+        person = under_blocks(services, person, Blocks([block]))
+    reading = as_reading(batch, user, person, from_scan=False)
+    result = record(batch, write(batch, plan(batch, [reading])))[block.user]
+    if result.outcome is Outcome.UNCHANGED and not any(each.account for each in reading.accounts):
+        result.outcome = Outcome.NOT_FOUND
     return result
 
 
 def unblock(runtime: Runtime, lifted: Block, person: str) -> None:
     """The user's next sync, or else the next hourly run, grants what Waldur implies."""
+    store, clock = runtime.store, runtime.clock
     if is_orphan(lifted.user):
         # Nothing of ours says whose name it is.
-        watermark.want_full_run(runtime.store, runtime.clock.now())
-    # First, so that the hourly run still looks at the user if this is cut short.
-    runtime.store.mark_due([lifted.user], runtime.clock.now())
-    runtime.blocks.remove(lifted)
-    _record(runtime, lifted, f"unblocked by {person}")
+        watermark.want_full_run(store, clock.now())
+    # First, so that the hourly run still looks at them if this is cut short.
+    heirs = ledger.named(store, [known.id for known in lifted.accounts]) if lifted.accounts else []
+    store.mark_due({lifted.user, *(heir.user for heir in heirs)}, clock.now())
+
+    def lift(leased: UserRecord) -> None:
+        # Under the lease, so that no worker grants from what it read while the block held.
+        runtime.blocks.remove(lifted)
+        leased.block = None
+
+    give_up_at = clock.now() + _UNBLOCK_WAIT_SECONDS
+    while ledger.edit(store, clock, [lifted.user], lift, _keep_until(runtime)):
+        if clock.now() > give_up_at:
+            raise OutOfTime("a worker is syncing this user, so the block stays; try again")
+        clock.sleep(clock.backoff(1))
+    store.unlink([ledger.blocked_link(lifted.user)])
+    _add_to_trail(runtime, lifted, f"unblocked by {person}")
 
 
-def _record(runtime: Runtime, block: Block, what: str) -> None:
-    clock, now = runtime.clock, runtime.clock.now()
-    runtime.store.mark_due([block.user], now)
-    entry = Change(
-        clock.unique_id(), now, block.user, block.username or block.user, what, None, {}, {}
-    )
-    runtime.store.add_to_history(
-        entry, keep=now + runtime.settings(writing=False).retention_seconds
-    )
+def _keep_until(runtime: Runtime) -> float:
+    return runtime.clock.now() + runtime.settings(writing=False).retention_seconds
+
+
+def _add_to_trail(runtime: Runtime, block: Block, what: str) -> None:
+    clock, name = runtime.clock, block.username or block.user
+    entry = Change(clock.unique_id(), clock.now(), block.user, name, what, None, {}, {})
+    runtime.store.add_to_history(entry, _keep_until(runtime))

@@ -7,11 +7,13 @@ settles it: what has landed moves on towards the audit trail.
 import math
 from collections.abc import Container
 from dataclasses import asdict, replace
+from typing import Any
 
 from waldur_scim.clock import Clock
 from waldur_scim.entitlements.plan import Plan
+from waldur_scim.sync.identity.entries import note_account
 from waldur_scim.sync.identity.pairing import UserAccount
-from waldur_scim.sync.results import is_orphan
+from waldur_scim.sync.services import Services
 from waldur_scim.sync.state.users import Change, UserRecord
 from waldur_scim.sync.worker.steps import Batch
 
@@ -42,50 +44,53 @@ def enter(record: UserRecord, name: str, plan: Plan, batch: Batch, trigger: str)
     record.written[name] = sorted({*record.written.get(name, ()), *plan.add})
 
 
-def settle(record: UserRecord, seen: UserAccount, clock: Clock) -> None:
-    """Brings the record in line with what the account was just seen to hold."""
-    _settle(record, seen, clock)
-    if seen.block and is_orphan(seen.block.user):
-        # After a rename, a block made by name finds its user only through this record.
-        record.written.setdefault(seen.name, [])
+def settle(record: UserRecord, seen: UserAccount, services: Services, *, watched: bool) -> None:
+    """Brings the record in line with what the account was just seen to hold.
+
+    `watched` says that this worker sent the pending change and saw its result.
+    """
+    name, clock = seen.name, services.runtime.clock
+    if seen.account and (change := record.pending.get(name)):
+        held = set(seen.account.entitlements)
+        gone = change.removed.keys() - held
+        if watched:
+            _move_to_unfiled(record, name, clock, added=held, removed=gone)
+        else:
+            _move_to_unfiled(record, name, clock, added=held, removed=())
+            # The value may have outlasted our write, so the trail counts it as held until now.
+            _move_to_unfiled(record, name, clock, added=(), removed=gone, at=clock.now())
+    _give_up_on_the_unwanted(record, seen, clock)
+    note_account(services, record, seen)
 
 
-def _settle(record: UserRecord, seen: UserAccount, clock: Clock) -> None:
-    name, expected = seen.name, seen.goal.assessment.expected
-    if seen.account is None:
-        # An account that should exist may come back, with our values in it.
-        if not expected:
-            record.written.pop(name, None)
-            record.pending.pop(name, None)
-        record.account_ids.pop(name, None)
+def _give_up_on_the_unwanted(record: UserRecord, seen: UserAccount, clock: Clock) -> None:
+    """A write that never showed and will not be sent again may have landed and been undone."""
+    change, plan = record.pending.get(seen.name), seen.plan()
+    if change is None or (seen.account is None and seen.goal.assessment.expected):
         return
-    held = set(seen.account.entitlements)
-    if change := record.pending.get(name):
-        _move_to_unfiled(record, name, clock, added=held, removed=change.removed.keys() - held)
-        if name in record.pending and clock.now() > change.at + _LATEST_LANDING:
-            del record.pending[name]
-            # Under a former name it may have landed, and been undone by the next holder's sync.
-            if seen.former:
-                record.unfiled.append(asdict(replace(change, confirmed=False)))
-    ours = {*record.written.pop(name, ()), *seen.goal.written, *expected}
-    written = sorted((ours & held) - set(seen.goal.spared))
-    if written or seen.plan().remove or seen.fault():
-        record.written[name] = written
-    if seen.former and name not in record.written and name not in record.pending:
-        record.account_ids.pop(name, None)
-    else:
-        record.account_ids[name] = seen.account.id
+    if seen.account is None or abs(clock.now() - change.at) > _LATEST_LANDING:
+        added, removed = change.added.keys() - plan.add, change.removed.keys() - plan.remove
+        _move_to_unfiled(record, seen.name, clock, added=added, removed=removed, confirmed=False)
 
 
 def _move_to_unfiled(
-    record: UserRecord, name: str, clock: Clock, *, added: Container[str], removed: Container[str]
+    record: UserRecord,
+    name: str,
+    clock: Clock,
+    *,
+    added: Container[str],
+    removed: Container[str],
+    **differing: Any,
 ) -> None:
     """Makes an audit entry of the pending values that are among these. The rest stay pending."""
     change = record.pending.get(name)
     if change is None:
         return
     landed = replace(
-        change, added=_take(change.added, added), removed=_take(change.removed, removed)
+        change,
+        added=_take(change.added, added),
+        removed=_take(change.removed, removed),
+        **differing,
     )
     if landed.added or landed.removed:
         record.unfiled.append(asdict(landed))

@@ -27,7 +27,7 @@ def plan(batch: Batch, readings: list[Reading]) -> list[Planned]:
         needs_a_run = user in unforeseen and user not in admitted and user not in held
         plans.append(Planned(reading, allowed, needs_a_run))
     if changing:
-        batch.store.save(changing, batch.owner)
+        batch.save(changing)
     return plans
 
 

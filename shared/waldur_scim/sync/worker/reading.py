@@ -9,12 +9,13 @@ from waldur_scim.errors import SyncError, WaldurError
 from waldur_scim.http.parallel import in_parallel
 from waldur_scim.scim.edit import LONGEST_LAG
 from waldur_scim.scim.resources import Account
-from waldur_scim.sync.identity.direct_lookups import DirectLookups, Lookups, LookupsWithoutWaldur
-from waldur_scim.sync.identity.pairing import UserAccount, accounts_of
+from waldur_scim.sync.identity.direct_lookups import DirectLookups
+from waldur_scim.sync.identity.entries import note_person, note_verdicts
+from waldur_scim.sync.identity.lookups import Lookups
+from waldur_scim.sync.identity.pairing import UserAccount
+from waldur_scim.sync.identity.resolver import Person, pair, vet
 from waldur_scim.sync.results import is_orphan
-from waldur_scim.sync.state import watermark
-from waldur_scim.sync.state.blocks import Blocks
-from waldur_scim.sync.state.users import KnownName, UserRecord, known_names
+from waldur_scim.sync.state.users import UserRecord, known_names
 from waldur_scim.sync.worker import intents
 from waldur_scim.sync.worker.steps import Batch, Failure, Leased, Reading
 from waldur_scim.waldur.direct import Answer, DirectReader
@@ -25,83 +26,51 @@ _CLOCK_SKEW = 1
 
 
 def read(batch: Batch, users: list[Leased]) -> list[Reading]:
-    blocks = batch.attempt(batch.services.runtime.blocks.read)
-    if isinstance(blocks, SyncError):
-        return _blocks_unknown(users, blocks)
-    return _read(batch, users, blocks)
+    lookups = DirectLookups(batch.services, batch.index)
+    for entry, record in users:
+        # Until the name has been cleaned up, the record is the only place that remembers it.
+        if entry.former_name:
+            record.written.setdefault(entry.former_name, [])
+        record.account_ids |= entry.account_ids
+    scanned = {user.entry.user: person for user in users if (person := _from_scan(batch, user))}
+    direct = [user for user in users if user.entry.user not in scanned]
+    answers = _read_waldur(batch, direct) if direct else {}
 
+    def read_scim(user: Leased) -> Person | Failure:
+        return find_accounts(batch, user.record, answers.get(user.entry.user), lookups)
 
-def _blocks_unknown(users: list[Leased], error: SyncError) -> list[Reading]:
-    return [Reading(*user, failure=Failure("Reading the blocks", error)) for user in users]
-
-
-def read_without_waldur(batch: Batch, users: list[Leased], blocks: Blocks) -> list[Reading]:
-    # Only Waldur knows whether a name has changed or passed on, so a full run must check.
-    watermark.want_full_run(batch.store, batch.clock.now())
-    lookups = LookupsWithoutWaldur(batch.services, blocks, writing=True)
-    unblocked = Failure("Waldur read", SyncError("the block was lifted meanwhile"))
+    paired = in_parallel(read_scim, direct, batch.services.threads)
+    found = {user.entry.user: person for user, person in zip(direct, paired, strict=True)} | scanned
+    # Last, so that a block or a rival that appears during the reads is still seen.
+    found |= _vetted(batch, [each for each in found.values() if isinstance(each, Person)], lookups)
     return [
-        _read_scim(batch, user, None, lookups)
-        if blocks.of(user.entry.user, ())
-        else Reading(*user, failure=unblocked)
+        as_reading(batch, user, found[user.entry.user], from_scan=user.entry.user in scanned)
         for user in users
     ]
 
 
-def _read(batch: Batch, users: list[Leased], blocks: Blocks) -> list[Reading]:
-    scanned, direct = [], []
-    for user in users:
-        # Until the name has been cleaned up, the record is the only place that remembers it.
-        if user.entry.former_name:
-            user.record.written.setdefault(user.entry.former_name, [])
-        user.record.account_ids |= user.entry.account_ids
-        if reading := _from_scan(batch, user, blocks):
-            scanned.append(reading)
-        else:
-            direct.append(user)
-    return _read_directly(batch, direct, blocks) + scanned if direct else scanned
-
-
-def _read_directly(batch: Batch, users: list[Leased], earlier: Blocks) -> list[Reading]:
-    answers = _read_waldur(batch, users)
-    # Otherwise a user who was blocked during that read could get what Waldur gave them afterwards.
-    try:
-        later = batch.services.runtime.blocks.read()
-    except SyncError as error:
-        return _blocks_unknown(users, error)
-    lookups = DirectLookups(batch.services, Blocks({*earlier.all, *later.all}), writing=True)
-
-    def read_scim(user: Leased) -> Reading:
-        return _read_scim(batch, user, answers.get(user.entry.user), lookups)
-
-    return in_parallel(read_scim, users, batch.services.threads)
-
-
-def _from_scan(batch: Batch, user: Leased, blocks: Blocks) -> Reading | None:
+def _from_scan(batch: Batch, user: Leased) -> Person | None:
     """A scan's view serves only while it is fresh, and no worker has had a later one."""
     job, grant, record = batch.job, user.entry.grant, user.record
-    if grant is None:
+    if grant is None or record.pending or record.block or batch.services.settings.use_etags:
         return None
-    known = known_names(record).get(grant.username, KnownName())
-    same_account = known.account_id in (None, grant.scim_id)
-    same_name = {record.username, *known_names(record)} <= {"", grant.username}
-    if (
-        blocks.of(record.user, [grant.username])
-        or record.pending
-        or not (same_account and same_name)
-    ):
+    # The run entered the account in the record, unless somebody has found another since.
+    same_account = record.account_ids.get(grant.username) == grant.scim_id
+    same_name = {record.username, *known_names(record)} == {grant.username}
+    if not (same_account and same_name and record.accounts):
         return None
+    now, written = batch.clock.now(), record.written.get(grant.username, ())
     if record.synced_at > job.scanned_at - _CLOCK_SKEW:
         # Two runs queued the same grant, and the other's worker has made and verified it.
-        since_the_scan = record.synced_at > job.scanned_at + _CLOCK_SKEW and record.due_at is None
-        done = since_the_scan and set(known.written) == grant.expected.keys()
-        return Reading(*user, from_scan=True) if done else None
-    if batch.services.settings.use_etags or batch.clock.now() > job.fresh_until:
+        is_later = job.scanned_at + _CLOCK_SKEW < record.synced_at <= now
+        is_done = is_later and record.due_at is None and set(written) == grant.expected.keys()
+        return Person(record, None, ()) if is_done and not record.refused else None
+    if not job.scanned_at <= now <= job.fresh_until:
         return None
-    record.username, record.account_ids[grant.username] = grant.username, grant.scim_id
-    goal = Goal(Assessment.granting(grant.expected), batch.services.rules, known.written)
-    account = Account(grant.scim_id, grant.username, tuple(grant.held), certain=False)
-    return Reading(*user, (UserAccount(grant.username, account, goal),), from_scan=True)
+    goal = Goal(Assessment.granting(grant.expected), batch.services.rules, written)
+    user_name = record.accounts[-1].user_name
+    account = Account(grant.scim_id, user_name, tuple(grant.held), certain=False)
+    return Person(record, None, (UserAccount(grant.username, account, goal),))
 
 
 def _read_waldur(batch: Batch, users: list[Leased]) -> dict[str, Answer]:
@@ -112,44 +81,57 @@ def _read_waldur(batch: Batch, users: list[Leased]) -> dict[str, Answer]:
     return dict.fromkeys(uuids, answers) if isinstance(answers, SyncError) else answers
 
 
-def _read_scim(batch: Batch, user: Leased, facts: Answer, lookups: Lookups) -> Reading:
+def find_accounts(
+    batch: Batch, record: UserRecord, facts: Answer, lookups: Lookups
+) -> Person | Failure:
     if isinstance(facts, SyncError):
-        return Reading(*user, failure=Failure("Waldur read", facts))
-    record = user.record
-    _note_name(record, facts)
-    accounts = batch.attempt(lambda: _accounts_past_any_lag(batch, record, facts, lookups))
-    if isinstance(accounts, SyncError):
-        step = "Waldur read" if isinstance(accounts, WaldurError) else "SCIM get_user"
-        return Reading(*user, failure=Failure(step, accounts))
-    for found in accounts:
-        for warning in found.goal.assessment.warnings:
-            log.warning("%s", warning, extra=batch.log_fields(record))
-        intents.settle(record, found, batch.clock)
-    return Reading(*user, tuple(accounts))
+        return Failure("Waldur read", facts)
+    person = batch.attempt(lambda: _past_any_lag(batch, record, facts, lookups))
+    if isinstance(person, SyncError):
+        return Failure(
+            "Waldur read" if isinstance(person, WaldurError) else "SCIM get_user", person
+        )
+    return person
 
 
-def _accounts_past_any_lag(
+def _past_any_lag(
     batch: Batch, record: UserRecord, facts: Facts | None, lookups: Lookups
-) -> list[UserAccount]:
+) -> Person:
     """Just after a grant, a lagging read would show a leaver with nothing to remove."""
-    accounts = accounts_of(batch.services, record.user, facts, known_names(record), lookups)
+    person = pair(batch.services, record, facts, lookups)
     wait = record.synced_at + LONGEST_LAG - batch.clock.now()
     unshown = any(
         set(found.goal.written) - set(found.account.entitlements)
-        for found in accounts
+        for found in person.accounts
         if found.account
     )
     if wait <= 0 or not unshown:
-        return accounts
+        return person
     batch.services.scim.http.wait(min(wait, LONGEST_LAG))
-    return accounts_of(batch.services, record.user, facts, known_names(record), lookups)
+    return pair(batch.services, record, facts, lookups)
 
 
-def _note_name(record: UserRecord, facts: Facts | None) -> None:
-    if record.username and not (facts and facts.user.username == record.username):
-        # An attempt that failed may have learnt this name without ever seeing its account.
-        record.written.setdefault(record.username, [])
-    if facts:
-        record.username = facts.user.username
-    elif not record.username:
-        record.username = min(known_names(record), default="")
+def _vetted(batch: Batch, people: list[Person], lookups: Lookups) -> dict[str, Person | Failure]:
+    vetted = batch.attempt(lambda: vet(batch.services, people, lookups)) if people else []
+    answers = [vetted] * len(people) if isinstance(vetted, SyncError) else vetted
+    return {
+        person.record.user: Failure("Checking blocks and logins", answer)
+        if isinstance(answer, SyncError)
+        else answer
+        for person, answer in zip(people, answers, strict=True)
+    }
+
+
+def as_reading(batch: Batch, user: Leased, found: Person | Failure, *, from_scan: bool) -> Reading:
+    """Also enters what was seen in the user's record. The run has done so for a scan's view."""
+    if isinstance(found, Failure):
+        return Reading(*user, failure=found)
+    if from_scan:
+        note_verdicts(found)
+        return Reading(*user, found.accounts, from_scan=True)
+    note_person(batch.services, found)
+    for seen in found.accounts:
+        for warning in seen.goal.assessment.warnings:
+            log.warning("%s", warning, extra=batch.log_fields(user.record))
+        intents.settle(user.record, seen, batch.services, watched=False)
+    return Reading(*user, found.accounts)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from waldur_scim.sync.identity.pairing import UserAccount
 from waldur_scim.sync.queue.jobs import APPROVAL
-from waldur_scim.sync.results import Outcome, Result
+from waldur_scim.sync.results import Outcome, Result, is_orphan
 from waldur_scim.sync.state import holds
 from waldur_scim.sync.state.users import Change, UserRecord
 from waldur_scim.sync.stored import from_stored
@@ -27,13 +27,13 @@ def record(batch: Batch, writes: list[Applied]) -> dict[str, Result]:
         seen = [change for change in changes if change.confirmed]
         result = _result(batch, applied, seen)
         _log(batch, applied, seen, result)
+        _count_repeats(applied.reading.record, seen)
         _close(batch, applied, result, now)
         results.append(result)
         trail += changes
     records = [applied.reading.record for applied in writes]
-    batch.store.release(
-        records, batch.owner, trail, now + batch.services.settings.retention_seconds
-    )
+    batch.index.update(records)
+    batch.store.release(records, batch.owner, trail, batch.services.keep_until)
     holds.drop(batch.store, [result.user for result in results if _ends_hold(batch, result)])
     return {result.user: result for result in results}
 
@@ -66,13 +66,26 @@ def _result(batch: Batch, applied: Applied, seen: Sequence[Change]) -> Result:
     else:
         outcome = Outcome.UNCHANGED
     error = applied.failure.error if applied.failure else None
-    return Result(record.user, record.username, outcome, added, removed, error)
+    warnings = (
+        text for found in applied.reading.accounts for text in found.goal.assessment.warnings
+    )
+    return Result(record.user, record.username, outcome, added, removed, error, tuple(warnings))
+
+
+def _count_repeats(record: UserRecord, seen: Sequence[Change]) -> None:
+    """We make the same change twice running only if somebody else has undone it."""
+    write = [f"{c.username} +{value}" for c in seen for value in c.added]
+    write += [f"{c.username} -{value}" for c in seen for value in c.removed]
+    if write:
+        record.repeats = record.repeats + 1 if set(write) & set(record.last_write) else 0
+        record.last_write = write
 
 
 def _close(batch: Batch, applied: Applied, result: Result, now: float) -> None:
     reading, record = applied.reading, applied.reading.record
     record.synced_at, record.outcome, record.run = now, result.outcome, batch.job.run
     record.error = str(result.error)[:1000] if result.error else None
+    record.only_grant_failed = bool(result.error) and not _may_keep_access(applied)
 
     unseen = any(found.account and found.name in record.pending for found in reading.accounts)
     missing = _missing_account(reading)
@@ -85,8 +98,17 @@ def _close(batch: Batch, applied: Applied, result: Result, now: float) -> None:
             record.misses += 1
     else:
         record.due_at, record.misses = None, 0
-        if not reading.from_scan:
-            record.read_at = now
+        offset = batch.services.waldur.http.clock_offset
+        if offset is not None and not (reading.from_scan or is_orphan(record.user)):
+            record.read_at = now + offset
+
+
+def _may_keep_access(applied: Applied) -> bool:
+    """A failure before any plan was made may have hidden a removal."""
+    reading = applied.reading
+    removing = any(change.removed for change in reading.record.pending.values())
+    stuck = applied.removals_wait or any(found.fault() for found in reading.accounts)
+    return bool(reading.failure or removing or stuck)
 
 
 def _ends_hold(batch: Batch, result: Result) -> bool:

@@ -8,6 +8,7 @@ from waldur_scim.http.parallel import isolated
 from waldur_scim.sync.identity.pairing import UserAccount
 from waldur_scim.sync.queue.jobs import Job, JobEntry
 from waldur_scim.sync.services import Services
+from waldur_scim.sync.state import ledger
 from waldur_scim.sync.state.users import UserRecord
 
 T = TypeVar("T")
@@ -61,7 +62,12 @@ class Batch:
         self.store, self.clock = services.runtime.store, services.runtime.clock
         #: Names this worker in its leases.
         self.owner = self.clock.unique_id()
+        self.index = ledger.Index(self.store)
         self._stopped_by: SyncError | None = None
+
+    def save(self, records: list[UserRecord]) -> None:
+        self.index.update(records)
+        self.store.save(records, self.owner)
 
     def attempt(self, work: Callable[[], T]) -> T | SyncError:
         """The value, or the error. After one that concerns everybody, no more work is started."""

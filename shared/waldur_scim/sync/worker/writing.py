@@ -2,12 +2,13 @@
 
 import logging
 
-from waldur_scim.entitlements.plan import Plan
+from waldur_scim.entitlements.plan import Goal, Plan
+from waldur_scim.entitlements.rules import Assessment
 from waldur_scim.errors import ScimError, SyncError
 from waldur_scim.http.parallel import in_parallel
 from waldur_scim.scim.resources import Account
 from waldur_scim.scim.write import Writer, Written
-from waldur_scim.sync.identity.pairing import UserAccount
+from waldur_scim.sync.identity.pairing import WRONG_ACCOUNT, UserAccount
 from waldur_scim.sync.state import halt
 from waldur_scim.sync.state.users import UserRecord
 from waldur_scim.sync.worker import intents
@@ -39,16 +40,45 @@ def _write_user(batch: Batch, writer: Writer, planned: Planned) -> Applied:
         may_still_land |= written.may_still_land
         if written.error:
             errors.append(written.error)
-        if written.account:
+        if written.account and _is_a_strangers(found, written.account):
+            errors.append(_take_back(batch, writer, reading.record, found, written.account))
+        elif written.account:
             seen = found._replace(account=written.account)
             removals_wait |= bool(seen.plan().remove)
             needs_a_run |= not seen.plan().remove.keys() <= found.plan().remove.keys()
-            intents.settle(reading.record, seen, batch.clock)
+            intents.settle(reading.record, seen, batch.services, watched=True)
             errors += filter(None, [seen.fault()])
     if errors:
         batch.attempt(lambda: _stop_if_everybody_would_fail(batch, errors))
     failure = Failure("SCIM update", errors[0]) if errors else None
     return Applied(reading, failure, removals_wait, may_still_land, needs_a_run)
+
+
+def _is_a_strangers(found: UserAccount, now: Account) -> bool:
+    """Whether the id has passed to another userName since we looked, and got our grant."""
+    before = found.account.user_name if found.account else ""
+    return bool(found.plan().add and before and now.user_name and not now.is_named(before))
+
+
+def _take_back(
+    batch: Batch, writer: Writer, record: UserRecord, found: UserAccount, account: Account
+) -> SyncError:
+    granted = [value for value in account.entitlements if value in found.plan().add]
+    theirs = set(account.entitlements).difference(granted)
+    goal = Goal(Assessment.refusing(WRONG_ACCOUNT), batch.services.rules, granted, theirs)
+    stray = UserAccount(found.name, account, goal, former=True)
+    intents.settle(record, stray, batch.services, watched=True)
+    written = _write_account(batch, writer, record, stray, account)
+    if written.account:
+        intents.settle(
+            record, stray._replace(account=written.account), batch.services, watched=True
+        )
+    result = (
+        f"it could not be taken back: {written.error}" if written.error else "it was taken back"
+    )
+    return ScimError(
+        f"the SCIM id {account.id} passed to {account.user_name} as we wrote; {result}"
+    )
 
 
 def _write_account(
@@ -61,7 +91,7 @@ def _write_account(
         # The account may have changed since the plan was saved, and the plan with it.
         if not intents.covers(record, allowed.name, plan):
             intents.enter(record, allowed.name, plan, batch, batch.job.trigger)
-            batch.store.save([record], batch.owner)
+            batch.save([record])
 
     written = batch.attempt(lambda: writer.write(account, allowed.goal, announce))
     if isinstance(written, SyncError):

@@ -1,0 +1,74 @@
+"""Writes what was seen of a user into their record. Runs and workers do it alike."""
+
+from waldur_scim.entitlements.logins import login_in
+from waldur_scim.entitlements.rules import live_roles
+from waldur_scim.sync.identity.pairing import UserAccount
+from waldur_scim.sync.identity.resolver import Person
+from waldur_scim.sync.services import Services
+from waldur_scim.sync.state.known_accounts import KnownAccount
+from waldur_scim.sync.state.users import UserRecord
+
+#: For this long, a login that has passed to somebody else may still mean its former holder.
+FORMER_LOGINS_KEPT = 30 * 86400
+
+
+def note_verdicts(person: Person) -> None:
+    record = person.record
+    record.block, record.refused = person.block, person.refused or {}
+    record.rivals, record.disputed = list(person.rivals), list(person.disputed)
+
+
+def note_person(services: Services, person: Person) -> None:
+    """Only adds logins and offering users, as a direct read leaves out those that give nothing."""
+    record, facts = person.record, person.facts
+    note_verdicts(person)
+    record.role_ends_at = None
+    if facts:
+        for login in sorted(services.rules.logins(facts)):
+            record.logins.setdefault(login, 0)
+        rows = {entry.uuid for entry in facts.offering_users if entry.uuid}
+        record.offering_users = sorted(rows.union(record.offering_users))
+        roles = live_roles(facts, person.assessed_at) if facts.user.active else ()
+        record.role_ends_at = min((r.expires_at for r in roles if r.expires_at), default=None)
+
+
+def drop_what_is_gone(services: Services, person: Person) -> None:
+    """For a full run, which sees all of a user's offering users."""
+    record, facts = person.record, person.facts
+    given = services.rules.logins(facts) if facts else set()
+    since = services.runtime.clock.now() - FORMER_LOGINS_KEPT
+    record.logins = {k: at for k, at in record.logins.items() if k in given or at > since}
+    record.offering_users = sorted(e.uuid for e in facts.offering_users if e.uuid) if facts else []
+
+
+def note_account(services: Services, record: UserRecord, seen: UserAccount) -> None:
+    name, account, goal = seen.name, seen.account, seen.goal
+    expected = goal.assessment.expected
+    if account is None:
+        record.account_ids.pop(name, None)
+        # An account that should exist may come back, with our values in it.
+        if not expected:
+            _note_values(services, record, name, None)
+        return
+    before = record.written.get(name, ())
+    ours = (v for v in account.entitlements if v in before or goal.is_ours(v))
+    held = sorted(value for value in ours if value not in goal.spared and not goal.tangled([value]))
+    _note_values(services, record, name, held if held or seen.fault() else None)
+    if seen.former and name not in record.written and name not in record.pending:
+        record.account_ids.pop(name, None)
+    else:
+        record.account_ids[name] = account.id
+    own = KnownAccount(account.id, account.user_name, record.service)
+    if not seen.former and record.accounts[-1:] != [own]:
+        record.accounts = [*(known for known in record.accounts if known.id != own.id), own]
+
+
+def _note_values(services: Services, record: UserRecord, name: str, held: list[str] | None) -> None:
+    """With None there is no more need to look under the name."""
+    for value in record.written.get(name, ()):
+        if value not in (held or ()):
+            record.logins[login_in(value)] = services.runtime.clock.now()
+    if held is None:
+        record.written.pop(name, None)
+    else:
+        record.written[name] = held

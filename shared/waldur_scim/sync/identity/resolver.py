@@ -1,0 +1,183 @@
+"""The one place that says which accounts are a user's, and what each of them should hold.
+
+Runs, workers and commands all call `pair` for each user, and then `vet` for all of them together.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from waldur_scim.entitlements.facts import Facts
+from waldur_scim.entitlements.logins import Login, login_in, wins
+from waldur_scim.entitlements.rules import Assessment
+from waldur_scim.errors import SyncError
+from waldur_scim.sync.identity.lookups import Claim, Lookups, Rivals
+from waldur_scim.sync.identity.pairing import UserAccount, accounts_of
+from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
+from waldur_scim.sync.services import Services
+from waldur_scim.sync.state.blocks import Block, Blocks
+from waldur_scim.sync.state.known_accounts import KnownAccount
+from waldur_scim.sync.state.users import UserRecord, known_names
+
+
+class Person(NamedTuple):
+    record: UserRecord
+    #: None where Waldur has no such user, or was not asked.
+    facts: Facts | None
+    accounts: tuple[UserAccount, ...]
+    #: A time by Waldur's clock, no later than that at which the facts were judged.
+    assessed_at: float = 0
+    #: The user's own block, with any account of theirs that it did not name yet.
+    block: Block | None = None
+    #: By value: why it is not granted, although Waldur calls for it.
+    refused: dict[str, str] | None = None
+    rivals: tuple[str, ...] = ()
+    #: Values that are held and stay, but that would be refused to a newcomer.
+    disputed: tuple[str, ...] = ()
+
+    @property
+    def own(self) -> UserAccount | None:
+        first = self.accounts[0] if self.accounts else None
+        return first if first and first.account and not first.former else None
+
+
+def pair(services: Services, record: UserRecord, facts: Facts | None, lookups: Lookups) -> Person:
+    """Finds the user's accounts. What it learns of their names goes into the record."""
+    service = services.settings.scim_service
+    if record.service not in ("", service):
+        record.account_ids = {}
+    record.service = service
+    if record.block and not record.block.accounts and record.block.username:
+        record.written.setdefault(record.block.username, [])
+    names = known_names(record)
+    username = facts.user.username if facts else record.username or min(names, default="")
+    if facts and username and username != record.username:
+        # If this sync fails and the user is renamed, nothing else would remember the name.
+        record.written.setdefault(username, [])
+    record.username = username
+    now = services.waldur.now() if facts else 0
+    return Person(record, facts, tuple(accounts_of(services, record, facts, names, lookups)), now)
+
+
+def vet(services: Services, people: Sequence[Person], lookups: Lookups) -> list[Person | SyncError]:
+    """Takes out what a block, a system account or somebody else's login forbids."""
+    users = {user for person in people for user in _blockable(person)}
+    at_stake = [
+        found.account
+        for person in people
+        for found in person.accounts
+        if found.account and (found.goal.assessment.expected or found.heir or found.former)
+    ]
+    blocks = lookups.blocks(users, [person.record for person in people], at_stake)
+    if blocks.all:
+        people = [under_blocks(services, person, blocks) for person in people]
+    claims = [_claims(person) for person in people]
+    exclusive = {
+        c for each in claims for c in each.values() if not services.rules.is_shared(c.login)
+    }
+    rivals = lookups.rivals(sorted(exclusive)) if exclusive else {}
+    return [_with_own_logins(services, *both, rivals) for both in zip(people, claims, strict=True)]
+
+
+def resolve(
+    services: Services, record: UserRecord, facts: Facts | None, lookups: Lookups
+) -> Person:
+    [person] = vet(services, [pair(services, record, facts, lookups)], lookups)
+    if isinstance(person, SyncError):
+        raise person
+    return person
+
+
+def _names(person: Person) -> list[str]:
+    """Those by which a block on a name reaches the user."""
+    copy, own = person.record.block, person.own
+    names = [person.record.username, *(found.name for found in person.accounts)]
+    names += [own.account.user_name] if own and own.account else []
+    names += [copy.username] if copy and is_orphan(copy.user) else []
+    return [name for name in dict.fromkeys(names) if name]
+
+
+def _blockable(person: Person) -> list[str]:
+    heirs = [found.heir for found in person.accounts if found.heir]
+    return [person.record.user, *heirs, *(ORPHAN_PREFIX + name for name in _names(person))]
+
+
+def under_blocks(services: Services, person: Person, blocks: Blocks) -> Person:
+    service = services.settings.scim_service
+    block = blocks.of(person.record.user, _names(person))
+    accounts = []
+    for found in person.accounts:
+        on_account = blocks.on(found.account, service) if found.account else None
+        on_heir = blocks.of(found.heir, [found.name]) if found.heir else None
+        if cause := block or on_account:
+            reason = cause.why if block else f"the SCIM account was {cause.username}'s, {cause.why}"
+            goal = found.goal._replace(assessment=Assessment.refusing(reason))
+            found = found._replace(goal=goal, block=cause)
+        if on_account or on_heir:
+            found = found._replace(goal=found.goal._replace(spared=()))
+        accounts.append(found)
+    return person._replace(
+        accounts=tuple(accounts), block=block and _naming(block, person, service)
+    )
+
+
+def _naming(block: Block, person: Person, service: str) -> Block:
+    """The block, with the account that the user had. One that they get by a rename is not that."""
+    known = list(block.accounts)
+    for found in person.accounts:
+        account = found.account
+        if account is None or found.heir or any(k.is_same(account, service) for k in known):
+            continue
+        if found.name == block.username or not (found.former or block.accounts):
+            known.append(KnownAccount(account.id, account.user_name, service))
+    return replace(block, accounts=tuple(known))
+
+
+def _claims(person: Person) -> dict[str, Claim]:
+    """By each value that the user's own account should hold."""
+    if (own := person.own) is None or not (expected := own.goal.assessment.expected):
+        return {}
+    # A login stays held through a change of namespace or of account.
+    held = {
+        login_in(value)
+        for found in person.accounts
+        for value in (found.account.entitlements if found.account else ())
+        if value in found.goal.written or (found is own and found.goal.is_ours(value))
+    }
+    logins = {value: login_in(value) for value in expected}
+    return {value: Claim(person.record.user, at, at in held) for value, at in logins.items()}
+
+
+def _with_own_logins(
+    services: Services, person: Person, claims: dict[str, Claim], all_rivals: Rivals
+) -> Person | SyncError:
+    record, denied = person.record, services.rules.denied_logins
+    refused, disputed = {}, []
+    in_the_way: set[str] = set()
+    for value, claim in claims.items():
+        login, rivals = claim.login, all_rivals.get(claim, [])
+        if claim.is_held:
+            if rivals or login.name in denied:
+                disputed.append(value)
+        elif login.name in denied:
+            refused[value] = f"{record.username} is refused {login}: it is in SCIM_DENIED_LOGINS"
+        elif isinstance(rivals, SyncError):
+            return rivals
+        elif not wins(record.held_at(login), (rival.held_at(login) for rival in rivals)):
+            refused[value] = _collision(record, login, rivals)
+            in_the_way.update(rival.user for rival in rivals)
+    if refused:
+        own, *others = person.accounts
+        goal = own.goal._replace(assessment=own.goal.assessment.without(refused))
+        person = person._replace(accounts=(own._replace(goal=goal), *others), refused=refused)
+    return person._replace(rivals=tuple(sorted(in_the_way)), disputed=tuple(disputed))
+
+
+def _collision(record: UserRecord, login: Login, rivals: list[UserRecord]) -> str:
+    first = max(rivals, key=lambda rival: (rival.held_at(login), rival.user))
+    more = f" and {len(rivals) - 1} more" if len(rivals) > 1 else ""
+    return (
+        f"{record.username} is refused {login}: Waldur gives that login to "
+        f"{first.username or first.user}{more} too. Rename one of the offering users, "
+        "or name the login in SCIM_SHARED_LOGINS"
+    )

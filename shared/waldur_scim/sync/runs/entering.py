@@ -1,0 +1,39 @@
+"""Stores what a survey saw in the ledger. Where nothing has changed, nothing is written."""
+
+from collections.abc import Collection
+
+from waldur_scim.http.parallel import in_parallel
+from waldur_scim.settings.names import Settings
+from waldur_scim.sync.runs.survey import Survey
+from waldur_scim.sync.runtime import Runtime
+from waldur_scim.sync.state import ledger
+from waldur_scim.sync.state.users import UserRecord
+
+_USERS_AT_ONCE = 100
+_THREADS = 4
+# Kept for queueing the work. Whoever is not entered by then waits for the next run.
+_SECONDS_SPARED = 10
+
+
+def enter(runtime: Runtime, settings: Settings, survey: Survey, users: Collection[str]) -> set[str]:
+    """Gives those who were left out, for lack of time or because a worker had their lease."""
+    clock = runtime.clock
+    keep = max(clock.now(), survey.waldur_time) + settings.retention_seconds
+
+    def change(record: UserRecord) -> None:
+        fields = survey.entries[record.user]
+        if record.pending or survey.started_at < record.synced_at <= clock.now():
+            # A worker has had a later view. It may still not know a name, such as a deleted user's.
+            names: dict[str, list[str]] = {name: [] for name in fields.get("written", ())}
+            record.written = names | record.written
+        else:
+            vars(record).update(fields)
+
+    def enter_some(some: list[str]) -> set[str]:
+        if runtime.seconds_left < _SECONDS_SPARED:
+            return set(some)
+        return ledger.edit(runtime.store, clock, some, change, keep)
+
+    wanted = sorted(user for user in users if user in survey.entries)
+    parts = [wanted[s : s + _USERS_AT_ONCE] for s in range(0, len(wanted), _USERS_AT_ONCE)]
+    return set().union(*in_parallel(enter_some, parts, _THREADS))

@@ -1,0 +1,33 @@
+"""How much the ledger can be relied on. What we learn holds for one SCIM service only."""
+
+from dataclasses import dataclass
+
+from waldur_scim.sync.state.shared import SharedRecord
+from waldur_scim.sync.state.store import Store
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """What full runs have established."""
+
+    service: str = ""
+    #: Whether the service makes up its ids. A worker sees too few accounts to tell.
+    made_up: bool | None = None
+    #: When a full run first entered everybody. Until then the ledger's silence proves nothing.
+    filled_at: float | None = None
+
+
+_RECORD = SharedRecord(Coverage, ("state", "account_ids"))
+
+
+def read(store: Store, service: str) -> Coverage:
+    stored = _RECORD.read(store)
+    return stored if stored.service == service else Coverage(service)
+
+
+def note(store: Store, service: str, *, made_up: bool | None, filled_at: float | None) -> None:
+    def change(stored: Coverage) -> Coverage:
+        earlier = stored.filled_at if stored.service == service else None
+        return Coverage(service, made_up, earlier or filled_at)
+
+    _RECORD.update(store, change)

@@ -1,0 +1,149 @@
+"""The ledger's index, by which records are found without a scan, and edits made outside a worker.
+
+A link is written before its record and can outlive it, so it only says which record to look at.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping
+
+from waldur_scim.clock import Clock
+from waldur_scim.entitlements.identifiers import folded
+from waldur_scim.entitlements.logins import Login
+from waldur_scim.sync.state.store import Link, Store
+from waldur_scim.sync.state.users import UserRecord, known_names
+
+#: A write that we have had to repeat this often is being undone by somebody else.
+UNDONE = 2
+_BLOCKED, _ATTENTION, _EXPIRY = "ledger/blocked", "ledger/attention", "ledger/expiry"
+_EDIT_SECONDS = 60
+# Well inside DynamoDB's limit for a key. Names that agree this far only share their links.
+_LONGEST_KEY = 300
+
+
+def _key(kind: str, text: str) -> str:
+    return f"ledger/{kind}/{folded(text)[:_LONGEST_KEY]}"
+
+
+def _sortable(time: float) -> str:
+    return f"{max(0, int(time)):012d}"
+
+
+def login_link(user: str, login: Login) -> Link:
+    return Link(_key("login", login.name), f"{user} {login.host}")
+
+
+def blocked_link(user: str) -> Link:
+    return Link(_BLOCKED, user)
+
+
+def _links(record: UserRecord) -> set[Link]:
+    if not record.service:
+        return set()
+    user, block = record.user, record.block
+    accounts = [*record.accounts, *(block.accounts if block else ())]
+    names = {record.username, *known_names(record)}
+    names.update(name for known in accounts for name in (known.id, known.user_name))
+    keys = [_key("name", name) for name in names if name]
+    keys += [_key("row", uuid) for uuid in record.offering_users]
+    keys += [_key("rival", rival) for rival in record.rivals]
+    if block:
+        keys.append(_BLOCKED)
+    if record.refused or record.disputed or record.repeats >= UNDONE:
+        keys.append(_ATTENTION)
+    links = {Link(key, user) for key in keys}
+    links.update(login_link(user, login) for login in {*record.logins, *record.held_logins})
+    if record.role_ends_at:
+        links.add(Link(_EXPIRY, f"{_sortable(record.role_ends_at + 1)} {user}"))
+    return links
+
+
+class Index:
+    """Keeps the links of leased records in step with them. Call `update` before each save."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._stored: dict[str, set[Link]] = {}
+
+    def took(self, records: Iterable[UserRecord]) -> None:
+        self._stored |= {record.user: _links(record) for record in records}
+
+    def claim(self, claims: Collection[tuple[str, Login]]) -> None:
+        """Shows a rival who looks from now on that these users want these logins."""
+        links = ((user, login_link(user, login)) for user, login in claims)
+        if new := {link: user for user, link in links if link not in self._stored[user]}:
+            self._store.link(sorted(new))
+        for link, user in new.items():
+            self._stored[user].add(link)
+
+    def update(self, records: Iterable[UserRecord]) -> None:
+        wanted = {record.user: _links(record) for record in records}
+        new = [link for user in wanted for link in wanted[user] - self._stored[user]]
+        stale = [link for user in wanted for link in self._stored[user] - wanted[user]]
+        if new:
+            self._store.link(sorted(new))
+        if stale:
+            self._store.unlink(sorted(stale))
+        self._stored |= wanted
+
+
+def edit(
+    store: Store,
+    clock: Clock,
+    users: Collection[str],
+    change: Callable[[UserRecord], None],
+    keep: float,
+) -> set[str]:
+    """Changes the users' records under their leases. Gives those that a worker's lease kept out."""
+    owner, now, index = clock.unique_id(), clock.now(), Index(store)
+    records = list(store.lease(users, owner, now, now + _EDIT_SECONDS).values())
+    index.took(records)
+    for record in records:
+        change(record)
+    index.update(records)
+    if records:
+        store.release(records, owner, [], keep)
+    return set(users) - {record.user for record in records}
+
+
+def named(store: Store, names: Collection[str]) -> list[UserRecord]:
+    """Those who may have one of these as a username, an account's id or its userName."""
+    return _records(store, store.linked({_key("name", name) for name in names}).values())
+
+
+def claimants(store: Store, names: Collection[str]) -> Mapping[Login, set[str]]:
+    """Those who may have a login of one of these names, by login."""
+    keys = {name: _key("login", name) for name in names}
+    linked, found = store.linked(set(keys.values())) if keys else {}, defaultdict(set)
+    for name, key in keys.items():
+        for member in linked[key]:
+            user, _, host = member.rpartition(" ")
+            found[Login(host, folded(name))].add(user)
+    return found
+
+
+def also_concerned(
+    store: Store, users: Collection[str], offering_users: Collection[str]
+) -> set[str]:
+    """Those whose these offering users were, and those who were refused because of these users."""
+    keys = [_key("row", uuid) for uuid in offering_users] + [_key("rival", user) for user in users]
+    return set().union(*store.linked(keys).values()) if keys else set()
+
+
+def expired(store: Store, waldur_time: float) -> set[str]:
+    """Those with a role that has run out since their record was written."""
+    members = store.linked([_EXPIRY], below=_sortable(waldur_time + 1))[_EXPIRY]
+    return {member.partition(" ")[2] for member in members}
+
+
+def blocked(store: Store) -> set[str]:
+    return store.linked([_BLOCKED])[_BLOCKED]
+
+
+def needing_attention(store: Store) -> list[UserRecord]:
+    """Those with a refused or disputed login, and those whose values somebody keeps undoing."""
+    return _records(store, store.linked([_ATTENTION]).values())
+
+
+def _records(store: Store, groups: Iterable[set[str]]) -> list[UserRecord]:
+    users = sorted(set().union(*groups))
+    return list(store.records(users).values()) if users else []
