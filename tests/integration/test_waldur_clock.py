@@ -6,6 +6,7 @@ import pytest
 
 from tests.support.in_process import data
 from waldur_scim.clock import Clock
+from waldur_scim.errors import WaldurError
 from waldur_scim.http.client import Network
 from waldur_scim.waldur.client import WaldurClient
 from waldur_scim_tools.sandbox.server import Response
@@ -84,6 +85,14 @@ def test_a_reply_without_a_date_teaches_nothing(centre, waldur, host, date):
     centre.waldur_server.intercept = undated
     waldur.caller()
     assert waldur.now() == int(host.true_time)
+
+
+def test_the_date_of_a_cached_reply_teaches_nothing(centre, waldur, host):
+    headers = {"Date": formatdate(host.true_time - HOUR, usegmt=True), "Age": str(HOUR)}
+    centre.waldur_server.intercept = lambda request, app: Response(200, b"{}", headers)
+    with pytest.raises(WaldurError, match="from a cache"):
+        waldur.caller()
+    assert waldur.now() == host.true_time
 
 
 @pytest.mark.parametrize("error", [HOUR, -HOUR])
