@@ -16,9 +16,8 @@ from waldur_scim.sync.state import poll_cursor
 from waldur_scim.waldur import event_log
 from waldur_scim_tools.sandbox.centre import ssh
 from waldur_scim_tools.sandbox.server import json_response
-from waldur_scim_tools.sandbox.waldur.records import RELEASES
 
-EVERY_RELEASE = pytest.mark.parametrize("release", RELEASES)
+BOTH_KINDS_OF_RELEASE = pytest.mark.parametrize("release", ["2024", "8.0.5"])
 
 
 class Polling(Harness):
@@ -101,6 +100,11 @@ LOSSES = {
     "login emptied": (5, lambda c: c.world.set_offering_user(c.alice, c.offering, "")),
     "account deleted": (5, lambda c: c.world.delete_offering_user(c.alice, c.offering)),
     "account moved": (5, lambda c: c.world.move_offering_user(c.alice, c.offering, to=c.cloud)),
+    "account given away": (
+        5,
+        lambda c: c.world.move_offering_user(c.alice, c.offering, to=c.granter),
+    ),
+    "expired": (30, lambda c: c.world.set_expiry(c.alice, c.project, c.world.now() + 20)),
     "erred": (5, lambda c: c.world.set_resource_state(c.resource, "Erred")),
     "moved": (5, lambda c: c.world.move_resource(c.resource, c.other)),
     "unlinked": (50, lambda c: c.world.unlink_resource(c.resource, silently=True)),
@@ -111,7 +115,7 @@ FOR_A_FULL_RUN = {
 }
 
 
-@EVERY_RELEASE
+@BOTH_KINDS_OF_RELEASE
 @pytest.mark.parametrize("loss", LOSSES)
 def test_a_loss_of_access_is_queued_once_and_needs_no_run(centre, sync, loss):
     seconds, change = LOSSES[loss]
@@ -121,6 +125,31 @@ def test_a_loss_of_access_is_queued_once_and_needs_no_run(centre, sync, loss):
     sync.clock.offset += 45
     assert sync.poll() == {}
     assert len(queries.latest_runs(sync.runtime, 9)) == 1
+
+
+@pytest.mark.parametrize("way", ["poll", "hourly"])
+def test_a_login_that_is_given_up_goes_to_the_one_who_was_refused_it(centre, sync, way):
+    with centre.hours_ago(72):
+        centre.world.set_offering_user(centre.bob, centre.offering, "alice01")
+        centre.world.grant(centre.bob, centre.project)
+    sync.full()
+    for _ in range(3):
+        sync.clock.offset += 7200
+        sync.hourly()
+    assert centre.scim.entitlements("bob") == []
+    centre.world.set_offering_user(centre.alice, centre.offering, "other01")
+    getattr(sync, way)()
+    assert centre.scim.entitlements("bob") == [ssh("alice")]
+
+
+def test_an_expiry_is_queued_once_and_again_only_if_its_message_is_lost(centre, sync):
+    centre.world.set_expiry(centre.alice, centre.project, sync.clock.now() + 10)
+    sync.poll()
+    assert len(sync.poll(30, work=False)[Queue.REMOVAL]) == 1
+    sync.deliveries.clear()
+    sync.clock.offset += 900
+    sync.poll()
+    assert centre.scim.entitlements("alice") == []
 
 
 def test_the_messages_are_the_webhooks_and_grants_have_their_own_queue(centre, sync):
@@ -151,7 +180,7 @@ def test_a_change_that_commits_late_is_found_behind_newer_ones(centre, sync, los
     assert centre.scim.entitlements("alice") == []
 
 
-@EVERY_RELEASE
+@BOTH_KINDS_OF_RELEASE
 def test_what_quiet_polls_cost_even_after_a_hundred_changes(centre, sync, caplog):
     for number in range(50):
         centre.add_member(f"joiner{number}", holds=None)
@@ -239,7 +268,7 @@ def test_a_full_run_that_fails_is_asked_for_again_ever_more_rarely(centre, sync)
     assert centre.scim.entitlements("alice") == []
 
 
-@pytest.mark.parametrize("release", ["2024", "8.0.5"])
+@BOTH_KINDS_OF_RELEASE
 @pytest.mark.parametrize(("at_once", "locked_out"), [(101, 0), (30, 25)])
 def test_a_providers_fault_meets_the_brake(centre, sync, at_once, locked_out):
     users = members(centre, sync, 101)

@@ -50,6 +50,7 @@ LOSSES = {
     "login moved": lambda c: c.world.move_offering_user(
         c.alice, c.offering, to=c.world.add_offering("Cloud")
     ),
+    "login given away": lambda c: c.world.move_offering_user(c.alice, c.offering, to=c.granter),
     "login emptied": lambda c: c.world.set_offering_user(c.alice, c.offering, ""),
 }
 

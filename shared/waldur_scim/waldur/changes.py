@@ -35,10 +35,6 @@ class Changes(NamedTuple):
     deletions: list[Event]
     baseline: Baseline
 
-    @property
-    def deleted(self) -> dict[str, str]:
-        return last_names(self.deletions)
-
 
 def find_changes(
     waldur: WaldurClient,

@@ -15,6 +15,7 @@ from waldur_scim.sync.state.holds import HoldStatus
 from waldur_scim.sync.state.store import Store
 from waldur_scim.sync.state.watermark import Watermark
 from waldur_scim.waldur.changes import Changes, find_changes, with_expired_roles
+from waldur_scim.waldur.event_log import last_names
 from waldur_scim.waldur.modified import LATE_COMMIT
 
 LOOKBACK = 2 * 3600
@@ -54,11 +55,12 @@ def survey_recent(services: Services, started_at: float) -> Survey:
     catalogue = waldur.offerings()
     current = fingerprint(services, catalogue)
     changes = _changes(services, catalogue, mark)
-    users, deleted = changes.users, changes.deleted
+    users, deleted = changes.users, last_names(changes.deletions)
     # A token that lost its rights meanwhile would have shown a quiet hour.
     waldur.check_rights()
 
     held, due_times = holds.read_all(store), store.due_times()
+    users |= ledger.also_concerned(store, users, changes.offering_users)
     users |= due_by(due_times, started_at)
     users |= {user for user, hold in held.items() if hold.status != HoldStatus.DISCARDED}
     users |= _some_blocked(services, started_at)

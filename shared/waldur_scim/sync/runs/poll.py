@@ -12,7 +12,7 @@ from waldur_scim.sync.runs.fingerprint import fingerprint
 from waldur_scim.sync.runs.poll_escalation import ask_for_full_run_if_needed
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.services import Priority, Services, services_for_worker
-from waldur_scim.sync.state import baseline, fingerprints, poll_cursor
+from waldur_scim.sync.state import baseline, fingerprints, ledger, poll_cursor
 from waldur_scim.sync.state.poll_cursor import Cursor
 from waldur_scim.waldur import events, news
 from waldur_scim.waldur.baseline import Baseline, Mark
@@ -144,13 +144,19 @@ class _Poll:
 
     def _take_offering_users(self, accounts: list[SavedAccount]) -> None:
         """A provider's fault can change them all, so they are no single role changes."""
-        named = {user for request in self._requests.values() for user in request.users}
+        requests = self._requests.values()
+        named = {user for request in requests for user in request.users}
         for account in accounts:
             self._braked.setdefault(account.user, account.at)
         self._braked = {user: at for user, at in self._braked.items() if user not in named}
         if len(self._braked) > _FLOOD:
             self._overflow(f"the offering users of {len(self._braked)} users have changed")
-            self._braked = {}
+            self._braked, accounts = {}, []
+        losing = {user for request in requests if not request.only_grants for user in request.users}
+        others = ledger.also_concerned(
+            self._store, losing | self._braked.keys(), [account.uuid for account in accounts]
+        )
+        self._braked = dict.fromkeys(sorted(others - named), self._now) | self._braked
 
     def _follow_resources(self, since: float) -> None:
         waldur, states = self._waldur, self._services.rules.resource_states
@@ -190,7 +196,7 @@ class _Poll:
 
     def _take_expired(self) -> None:
         """A user stays expired until a worker has synced them, and is queued again if none does."""
-        expired: set[str] = set()
+        expired = ledger.expired(self._store, self._now)
         queued = {
             user: at
             for user, at in self._old.expired.items()
