@@ -12,7 +12,7 @@ from tests.support.reference import (
     recording_names,
     schema,
 )
-from tests.support.waldur_requests import exercise, kinds, template
+from tests.support.waldur_requests import exercise, kinds, meant, template
 from waldur_scim.http.client import Network
 from waldur_scim.waldur.client import WaldurClient
 from waldur_scim_tools.sandbox.centre import SYNC_TOKEN
@@ -47,7 +47,7 @@ def test_everything_that_we_send_is_in_the_schema(open_centre, sync, release):
         path = template(request.path)
         declared = map(resolved, spec["paths"][path][request.method.lower()]["parameters"])
         parameters = {parameter["name"]: parameter["schema"] for parameter in declared}
-        for name, given in request.query.items():
+        for name, given in meant(request).items():
             kind = parameters[name]
             assert len(given) == 1 or kind["type"] == "array", (path, name)
             choices = resolved(kind.get("items", kind)).get("enum", given)

@@ -8,6 +8,7 @@ import pytest
 from tests.support.faulty_scim import answering
 from tests.support.harness import Harness, nonzero, patches
 from tests.support.nginx import needs_nginx, nginx
+from tests.support.waldur_requests import meant
 from waldur_scim.clock import Clock
 from waldur_scim.entitlements.rules import Rules
 from waldur_scim.http.client import Network
@@ -97,12 +98,12 @@ def test_long_filters_are_split_and_lose_nothing(centre):
 class Cache:
     """Keeps every answer to a GET, and gives its age."""
 
-    def __init__(self, *, obedient):
-        self.obedient, self.kept = obedient, {}
+    def __init__(self):
+        self.kept = {}
 
     def __call__(self, request, app):
-        key = request.path, str(request.query)
-        wants_fresh = self.obedient and request.headers.get("cache-control") == "no-cache"
+        key = request.path, str(meant(request))
+        wants_fresh = request.headers.get("cache-control") == "no-cache"
         if request.method != "GET":
             return app(request)
         if key not in self.kept or wants_fresh:
@@ -122,18 +123,34 @@ def grant_then_revoke(centre, sync):
 
 @EACH_SERVICE
 def test_a_cache_is_asked_for_a_fresh_answer(centre, sync, service):
-    server_of(centre, service).intercept = Cache(obedient=True)
+    server_of(centre, service).intercept = Cache()
     grant_then_revoke(centre, sync)
 
 
+ZONE = "proxy_cache_path cache keys_zone=all:1m;"
+STOCK_CACHE = "proxy_cache all; proxy_cache_valid 1h;"
+
+
 @needs_nginx
-@EACH_SERVICE
-def test_a_cache_in_nginx_is_asked_for_a_fresh_answer(centre, sync, monkeypatch, tmp_path, service):
-    zone = "proxy_cache_path cache keys_zone=all:1m;"
-    caching = "proxy_cache all; proxy_cache_valid 1h; proxy_cache_bypass $http_cache_control;"
-    with nginx(tmp_path, server_of(centre, service).url, http=zone, server=caching) as url:
+@pytest.mark.parametrize(
+    ("service", "rules"),
+    [("WALDUR", STOCK_CACHE), ("SCIM", f"{STOCK_CACHE} proxy_cache_bypass $http_cache_control;")],
+    ids=["Waldur", "SCIM"],
+)
+def test_a_cache_in_nginx_hides_no_revocation(centre, sync, monkeypatch, tmp_path, service, rules):
+    with nginx(tmp_path, server_of(centre, service).url, http=ZONE, server=rules) as url:
         monkeypatch.setenv(f"{service}_API_URL", url)
         grant_then_revoke(centre, sync)
+
+
+@needs_nginx
+def test_no_write_is_called_done_behind_a_cache_that_never_listens(
+    centre, sync, monkeypatch, tmp_path
+):
+    leaver = centre.add_member("leaver", role=False, holds=[ssh("leaver")])
+    with nginx(tmp_path, centre.scim_server.url, http=ZONE, server=STOCK_CACHE) as url:
+        monkeypatch.setenv("SCIM_API_URL", url)
+        assert sync.user(leaver).outcome == "failed"
 
 
 @EACH_SERVICE

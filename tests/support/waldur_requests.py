@@ -2,6 +2,8 @@
 
 import re
 
+from waldur_scim.http.client import UNIQUE_PARAMETER
+
 
 def exercise(centre, sync):
     world = centre.world
@@ -30,5 +32,10 @@ def template(path):
     return re.sub("[0-9a-f]{32}", "{uuid}", path)
 
 
+def meant(request):
+    """The query, but for the parameter that is there only to get past caches."""
+    return {name: given for name, given in request.query.items() if name != UNIQUE_PARAMETER}
+
+
 def kinds(requests):
-    return {(template(request.path), name) for request in requests for name in request.query}
+    return {(template(request.path), name) for request in requests for name in meant(request)}

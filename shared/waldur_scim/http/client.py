@@ -4,6 +4,7 @@ import json
 import logging
 import math
 import re
+import secrets
 import ssl
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -28,6 +29,7 @@ log = logging.getLogger(__name__)
 
 MAX_REPLY_BYTES = 32 * 1024 * 1024
 LONGEST_WAIT = 300
+UNIQUE_PARAMETER = "_"
 # With less time than this a request would time out, and a write might or might not land.
 _SHORTEST_REQUEST = 1.0
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout, httpx.ProxyError)
@@ -50,6 +52,8 @@ class Service(NamedTuple):
     ca_setting: str = ""
     #: A reply with one of these keys holds somebody's credential, and is never quoted.
     secret_keys: tuple[str, ...] = ()
+    #: Each GET then gets a URL of its own. nginx's cache ignores `no-cache`, and sends no `Age`.
+    ignores_unknown_parameters: bool = False
 
 
 @dataclass
@@ -179,9 +183,7 @@ class Http:
         Without `retry`, a request is resent only if it was throttled or never sent.
         """
 
-        query = encoded(params or {})
-        url = self._base_url + path + (f"?{query}" if query else "")
-
+        url = self._url(method, path, params or {})
         headers, content = dict(headers or {}), None
         if form:
             headers["Content-Type"] = "application/x-www-form-urlencoded"
@@ -228,6 +230,12 @@ class Http:
             sleep=self.wait,
             reraise=True,
         )(attempt)
+
+    def _url(self, method: str, path: str, params: Params) -> str:
+        if method == "GET" and self._service.ignores_unknown_parameters:
+            params = {**params, UNIQUE_PARAMETER: secrets.token_hex(6)}
+        query = encoded(params)
+        return self._base_url + path + (f"?{query}" if query else "")
 
     def wait(self, seconds: float) -> None:
         """Sleeps, unless that would leave no time for another request."""

@@ -25,6 +25,7 @@ SERVICE = Service(
     "application/json",
     "WALDUR_CA_BUNDLE",
     secret_keys=("token", "secret_options"),
+    ignores_unknown_parameters=True,
 )
 USERS = "/users/"
 OFFERING_USERS = "/marketplace-offering-users/"

@@ -7,7 +7,7 @@ headers pass 4 KB.
 from waldur_scim.errors import WaldurError
 from waldur_scim.http.client import Params, encoded
 
-# Leaves 1,000 bytes for the other headers, and 100 for the rest of each URL.
+# Leaves 900 bytes for the other headers, and 140 for the rest of each URL.
 MAX_QUERY_BYTES = 650
 
 
