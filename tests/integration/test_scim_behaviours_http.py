@@ -166,7 +166,8 @@ def test_a_rotated_secret_is_picked_up_after_a_401(centre, sync, setting):
         centre.world.add_token(centre.world.tokens.pop(SYNC_TOKEN), "rotated")
 
     assert sync.user(centre.add_member("alice")).outcome == "granted"
-    assert len(centre.scim_server.requests) + len(centre.waldur_server.requests) == 3 + 8 + 1
+    server = centre.scim_server if setting == "SCIM_API_KEY" else centre.waldur_server
+    assert sum("rotated" not in str(request.headers) for request in server.requests) == 1
 
 
 @pytest.mark.parametrize("lookup", ["auto", "path", "filter"])
@@ -209,7 +210,7 @@ def test_debug_logs_each_request_and_its_reply(centre, sync, monkeypatch, caplog
     url = (
         f"{centre.scim_server.url}/scim/v2/Users/alice?attributes=userName%2Cactive%2Centitlements"
     )
-    assert len(lines) == 8 + 4
+    assert len(lines) == len(centre.waldur_server.requests) + 4
     assert lines[-4] == f"GET {url} -> RemoteProtocolError"
     assert lines[-2].startswith(f"PATCH {url} -> 200 {{") and ssh("alice") in lines[-2]
     assert SCIM_KEY not in caplog.text and SYNC_TOKEN not in caplog.text

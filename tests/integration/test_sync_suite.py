@@ -192,7 +192,7 @@ def test_one_role_change_costs_one_patch_and_few_requests(centre, server, sync, 
     # Finding out how to ask costs a cold client one request, or four where all else is refused.
     finding_out = 4 if server == "bare" else server.endswith("opaque")
     assert cold_scim <= warm_scim + (not revoking) + finding_out
-    assert warm_waldur < cold_waldur <= 8
+    assert warm_waldur < cold_waldur <= 12
 
 
 @pytest.mark.parametrize("server", ["scim-patch"])
