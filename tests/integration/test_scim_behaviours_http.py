@@ -211,6 +211,7 @@ def test_debug_logs_each_request_and_its_reply(centre, sync, monkeypatch, caplog
         f"{centre.scim_server.url}/scim/v2/Users/alice?attributes=userName%2Cactive%2Centitlements"
     )
     assert len(lines) == len(centre.waldur_server.requests) + 4
+    lines = [line for line in lines if centre.scim_server.url in line]
     assert lines[-4] == f"GET {url} -> RemoteProtocolError"
     assert lines[-2].startswith(f"PATCH {url} -> 200 {{") and ssh("alice") in lines[-2]
     assert SCIM_KEY not in caplog.text and SYNC_TOKEN not in caplog.text
