@@ -1,5 +1,9 @@
 """Every error that the sync expects, and how a message quotes outside text safely."""
 
+from collections.abc import Collection
+
+_NAMES_SHOWN = 5
+
 
 class SyncError(Exception):
     """An expected failure, whose message is fit for an operator."""
@@ -94,6 +98,11 @@ def printable(text: str) -> str:
 def excerpt(value: object, length: int = 200) -> str:
     text = printable(" ".join(str(value)[: length * 4].split()))
     return text if len(text) <= length else text[:length] + "..."
+
+
+def some_of(names: Collection[str], total: int = 0) -> str:
+    more = max(total, len(names)) > _NAMES_SHOWN
+    return ", ".join(sorted(names)[:_NAMES_SHOWN]) + (", ..." if more else "")
 
 
 def count(number: int, noun: str) -> str:

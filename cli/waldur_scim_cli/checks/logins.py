@@ -5,12 +5,12 @@ from collections.abc import Iterator, Mapping
 
 from waldur_scim.entitlements.facts import Offering
 from waldur_scim.entitlements.identifiers import as_uuid
+from waldur_scim.errors import some_of
 from waldur_scim.sync.services import Services
 from waldur_scim.waldur.client import OFFERING_USERS
 from waldur_scim.waldur.paging import read_page
 from waldur_scim.waldur.rows import OFFERING_USER_FIELDS, Row
 from waldur_scim_cli.checks.check import OK, WARN, Check
-from waldur_scim_cli.output.leftovers import some_of
 from waldur_scim_cli.output.terminal import count
 
 _PAGES = 3

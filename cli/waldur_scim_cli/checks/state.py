@@ -1,16 +1,29 @@
-"""Checks what the sync has recorded: halts, dead letters, access that remains, and runs."""
+"""Checks what the sync has recorded: the open problems, and what is only worth a warning."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
+from waldur_scim.errors import some_of
 from waldur_scim.sync import queries
+from waldur_scim.sync.queries import ProblemKind
+from waldur_scim.sync.results import Outcome
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim_cli.checks.check import FAIL, OK, SKIP, WARN, Check
 from waldur_scim_cli.context import Context
-from waldur_scim_cli.output.leftovers import some_of
 from waldur_scim_cli.output.terminal import count
 
-_OVERDUE_SECONDS = 3 * 3600
+_LATE_SECONDS = 3 * 3600
 _EXPLAIN = "`waldur-scim explain USER` shows what is held, and what to run"
+_ROWS = {
+    ProblemKind.STATE_UNUSABLE: "state file",
+    ProblemKind.HALTED: "writing",
+    ProblemKind.ACCESS_REMAINS: "removals",
+    ProblemKind.REMOVALS_HELD: "held removals",
+    ProblemKind.RUN_DIED: "runs",
+    ProblemKind.RUN_OVERDUE: "reconciler",
+    ProblemKind.SECOND_WRITER: "second writer",
+    ProblemKind.SHARED_LOGIN: "shared logins",
+    ProblemKind.DENIED_LOGIN: "denied logins",
+}
 
 
 def check_state(context: Context, enabled: bool) -> Iterator[Check]:
@@ -19,18 +32,33 @@ def check_state(context: Context, enabled: bool) -> Iterator[Check]:
         detail = "there is none, so deleted users, holds, halts and changes are forgotten"
         yield Check("state file", WARN, detail, "name a writable file in WALDUR_SCIM_STATE")
         return
+    problems = queries.open_problems(runtime)
+    failed = {_ROWS[problem.kind]: problem for problem in problems}
+    for name, problem in failed.items():
+        yield Check(name, FAIL, problem.detail, problem.fix)
+    if "state file" not in failed:
+        left = failed["removals"].causes if "removals" in failed else {}
+        yield from (row for row in _others(context, enabled, left) if row.name not in failed)
+
+
+def _others(context: Context, enabled: bool, left: Mapping[str, str]) -> Iterator[Check]:
+    """Each row as it reads when no open problem takes its place."""
+    runtime = context.runtime
     if context.stack_name:
         yield _dead_letters(context.stack.dead_letters())
     else:
         yield Check("state file", OK, str(runtime.state_file))
-    health = queries.health(runtime)
-    if health.halted:
-        fix = "restore the values, repair the SCIM service, then run `waldur-scim resume`"
-        yield Check("writing", FAIL, f"halted: {health.halted}", fix)
-    yield from _users(runtime, health)
-    yield _holds(runtime)
+    yield Check("removals", OK, "none is known to have failed")
+    if failing := queries.waiting_users(runtime, Outcome.FAILED).keys() - left.keys():
+        detail = f"failing for {count(len(failing), 'user')} ({some_of(failing)})"
+        yield Check("grants", WARN, detail, _EXPLAIN)
+    if refused := queries.refused_logins(runtime):
+        name = min(refused)
+        detail = f"for {count(len(refused), 'user')} ({some_of(refused)}). {name}: {refused[name]}"
+        yield Check("refused logins", WARN, detail, "give them other logins in Waldur")
+    yield _discarded(runtime)
     yield from _orphans(runtime)
-    yield _reconciler(context, health, enabled)
+    yield _last_success(runtime, enabled)
 
 
 def _dead_letters(dead: int) -> Check:
@@ -40,23 +68,7 @@ def _dead_letters(dead: int) -> Check:
     return Check("dead letters", OK, "none")
 
 
-def _users(runtime: Runtime, health: queries.Health) -> Iterator[Check]:
-    if left := queries.unremoved(runtime):
-        name = min(left)
-        detail = f"{count(len(left), 'user')} may keep access ({some_of(left)}). "
-        yield Check("removals", FAIL, f"{detail}{name}: {left[name]}", _EXPLAIN)
-    else:
-        yield Check("removals", OK, "none is known to have failed")
-    if others := health.failing.keys() - left.keys():
-        detail = f"failing for {count(len(others), 'user')} ({some_of(others)})"
-        yield Check("grants", WARN, detail, _EXPLAIN)
-
-
-def _holds(runtime: Runtime) -> Check:
-    if waiting := queries.held_removals(runtime):
-        runs = ", ".join(sorted({hold.run for hold in waiting}))
-        detail = f"{count(len(waiting), 'user')} in run {runs}"
-        return Check("held removals", FAIL, detail, "review them with `waldur-scim held`")
+def _discarded(runtime: Runtime) -> Check:
     if discarded := queries.discarded_removals(runtime):
         detail = f"discarded for {count(len(discarded), 'user')}, whose access therefore stays"
         return Check("held removals", WARN, detail, "correct Waldur, or sync --all and approve")
@@ -82,15 +94,12 @@ def _orphans(runtime: Runtime) -> Iterator[Check]:
         yield Check("orphans", OK, f"none, as of run {found.run}")
 
 
-def _reconciler(context: Context, health: queries.Health, enabled: bool) -> Check:
-    if health.reconciled_at is None:
+def _last_success(runtime: Runtime, enabled: bool) -> Check:
+    if (at := queries.last_success(runtime)) is None:
         fix = "run `waldur-scim sync --all`" if enabled else ""
         return Check("reconciler", WARN if enabled else SKIP, "no run has succeeded yet", fix)
-    age = context.runtime.clock.now() - health.reconciled_at
+    age = max(0, runtime.clock.now() - at)
     detail = f"last success {count(int(age // 60), 'minute')} ago"
-    if not enabled or age <= _OVERDUE_SECONDS:
-        return Check("reconciler", OK, detail)
-    if context.stack_name:
-        return Check("reconciler", FAIL, detail, "read the runs' errors in `waldur-scim status`")
-    # Without a stack, how often it runs is the operator's choice.
-    return Check("reconciler", WARN, detail, "run `waldur-scim sync --recent` every hour")
+    if enabled and age > _LATE_SECONDS:
+        return Check("reconciler", WARN, detail, "run `waldur-scim sync --recent` every hour")
+    return Check("reconciler", OK, detail)

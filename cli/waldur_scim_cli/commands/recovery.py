@@ -9,7 +9,7 @@ from waldur_scim.errors import SyncError, excerpt, printable
 from waldur_scim.sync import operations
 from waldur_scim_cli.context import AsJson, Context, MaybeStack, StackName, command
 from waldur_scim_cli.output import report
-from waldur_scim_cli.output.leftovers import warn_of_leftovers
+from waldur_scim_cli.output.leftovers import report_problems
 from waldur_scim_cli.output.terminal import Json, count, line, prose
 from waldur_scim_cli.running.following import STOPPED_HERE, follow, how_to_stop
 
@@ -26,8 +26,8 @@ def approve(run: RunId, stack: MaybeStack = None, as_json: AsJson = False) -> No
         approval = operations.approve(runtime, run.strip(), context.person)
         _update_held_alarm(context)
         data = follow(context, approval)
-        warn_of_leftovers(context, holds=True, orphans=False)
-        context.finish(data, report.show_run, report.exit_code(data["counts"], data["state"]))
+        code = report_problems(context, report.exit_code(data["counts"], data["state"]))
+        context.finish(data, report.show_run, code)
 
 
 def discard(run: RunId, stack: MaybeStack = None, as_json: AsJson = False) -> None:

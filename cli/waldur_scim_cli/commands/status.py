@@ -5,11 +5,13 @@ from typing import Annotated
 import typer
 
 from waldur_scim.clock import iso_time
+from waldur_scim.errors import some_of
 from waldur_scim.settings.names import SETTINGS, SWITCH
 from waldur_scim.sync import queries
+from waldur_scim.sync.queries import ProblemKind
+from waldur_scim.sync.results import Outcome
 from waldur_scim_cli.context import AsJson, Context, Exit, MaybeStack, command
 from waldur_scim_cli.output import report
-from waldur_scim_cli.output.leftovers import some_of
 from waldur_scim_cli.output.terminal import Json, count, line, prose
 from waldur_scim_cli.running.following import follow
 
@@ -46,22 +48,26 @@ def status(
 
 def overview(context: Context) -> Json:
     runtime = context.runtime
-    health, orphans = queries.health(runtime), queries.orphans(runtime)
+    problems = {problem.kind: problem for problem in queries.open_problems(runtime)}
+    halted, left = problems.get(ProblemKind.HALTED), problems.get(ProblemKind.ACCESS_REMAINS)
+    last_success, orphans = queries.last_success(runtime), queries.orphans(runtime)
     return {
         "enabled": SETTINGS[SWITCH].parse(runtime.source(False).get(SWITCH)),
         "state_file": runtime.state_file and str(runtime.state_file),
-        "halted": health.halted,
-        "reconciled_at": health.reconciled_at and iso_time(health.reconciled_at),
+        "halted": halted and halted.detail,
+        "reconciled_at": last_success and iso_time(last_success),
         **_queues(context),
         "held": len(queries.held_removals(runtime)),
         "discarded": len(queries.discarded_removals(runtime)),
-        "not_found": health.not_found,
-        "failing": health.failing,
-        "unremoved": queries.unremoved(runtime),
+        "not_found": sorted(queries.waiting_users(runtime, Outcome.NOT_FOUND)),
+        "failing": queries.waiting_users(runtime, Outcome.FAILED),
+        "unremoved": left.causes if left else {},
+        "refused": queries.refused_logins(runtime),
         "orphans": orphans.number if orphans and (orphans.number or not orphans.unseen) else None,
         "orphan_names": orphans.names if orphans else [],
         "blocks": list(map(report.block_entry, queries.blocks(runtime).all)),
         "runs": queries.latest_runs(runtime, _RUNS_SHOWN),
+        "problems": [problem.as_json() for problem in problems.values()],
     }
 
 
@@ -81,8 +87,10 @@ def _show_overview(data: Json) -> None:
             prose(("  ! ", "red"), f"{name}: {cause}")
 
     row("Sync", "on" if data["enabled"] else "off", not data["enabled"])
-    if data["halted"]:
-        row("Risky grants halted", data["halted"], True)
+    row("Open problems", str(len(data["problems"]) or "none"), data["problems"])
+    for problem in data["problems"]:
+        prose(("  ! ", "red"), (f"{problem['kind']}: ", "bold"), problem["detail"])
+        prose("    ", ("Fix: ", "bold"), problem["fix"])
     row("Last reconciliation", data["reconciled_at"] or "never")
     if data["state_file"]:
         line(f"{'State file':<21}{data['state_file']}")
@@ -101,6 +109,7 @@ def _show_overview(data: Json) -> None:
     left = data["unremoved"]
     troubles("May keep access", left)
     troubles("Failing grants", {name: e for name, e in data["failing"].items() if name not in left})
+    troubles("Refused logins", data["refused"])
     row("Blocked", count(len(data["blocks"]), "user"))
     for block in data["blocks"]:
         prose("  ", (block["username"], "bold"), f" {report.describe_block(block)}")

@@ -10,7 +10,7 @@ from waldur_scim.sync.results import Outcome
 from waldur_scim_cli.context import AsJson, Context, Exit, MaybeStack, command
 from waldur_scim_cli.options import selection
 from waldur_scim_cli.output import report
-from waldur_scim_cli.output.leftovers import warn_of_leftovers
+from waldur_scim_cli.output.leftovers import report_problems, warn_of_orphans
 from waldur_scim_cli.output.terminal import Json, count, line, prose
 from waldur_scim_cli.running import one_user
 from waldur_scim_cli.running.following import STOPPED_HERE, follow, how_to_stop
@@ -36,15 +36,15 @@ def sync(
         options = {"allow_mass_removal": allow_mass_removal, "remove_orphans": remove_orphans}
         if users:
             data = _sync_users(context, users, remove_orphans)
+            # It answers only for the users who were named.
+            report_problems(context, code := _exit_code(context, data))
         else:
             data = _run(context, recent, options)
-            warn_of_leftovers(
-                context, holds=not data["counts"][Outcome.HELD], orphans=data["kind"] != "full"
-            )
+            code = report_problems(context, _exit_code(context, data))
+            if data["kind"] != "full":
+                warn_of_orphans(context)
         remembers = context.runtime.remembers
-        context.finish(
-            data, lambda data: _show(data, remembers, removing), _exit_code(context, data)
-        )
+        context.finish(data, lambda data: _show(data, remembers, removing), code)
 
 
 def _sync_users(context: Context, names: list[str], remove_orphans: bool) -> Json:

@@ -119,6 +119,10 @@ class DynamoStore:
                 users = [u for u, code in zip(users, codes, strict=True) if code != _LEASE_IS_TAKEN]
         return users
 
+    def leased(self, users: Collection[str], now: float) -> set[str]:
+        items = UserItem.batch_get(users, consistent_read=True)
+        return {item.user for item in items if (item.lease_until or 0) > now}
+
     def save(self, records: Sequence[UserRecord], owner: str) -> None:
         for start in range(0, len(records), _USERS_PER_TRANSACTION):
             self._save_leased(records[start : start + _USERS_PER_TRANSACTION], owner)

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import Any
 
 from waldur_scim.sync.answers import trail
 from waldur_scim.sync.answers.blocks import (
@@ -12,7 +12,8 @@ from waldur_scim.sync.answers.blocks import (
     whom_to_unblock,
 )
 from waldur_scim.sync.answers.holdings import UNJUSTIFIED, Holding, Standing
-from waldur_scim.sync.answers.leftovers import orphans, unremoved
+from waldur_scim.sync.answers.leftovers import orphans
+from waldur_scim.sync.answers.problems import Problem, ProblemKind, open_problems, refused_logins
 from waldur_scim.sync.answers.review import Review, review_access
 from waldur_scim.sync.answers.standing import UserStanding, examine
 from waldur_scim.sync.answers.verdict import Remedy, judge
@@ -26,7 +27,7 @@ from waldur_scim.sync.runs.preview import Preview, preview_everybody, preview_re
 from waldur_scim.sync.runs.progress import status as run_status
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.services import Services, services_for_run
-from waldur_scim.sync.state import halt, holds, runs, watermark
+from waldur_scim.sync.state import holds, runs, watermark
 from waldur_scim.sync.state.blocks import Block, Blocks
 from waldur_scim.sync.state.holds import Hold, HoldStatus
 from waldur_scim.sync.state.runs import UNDER_WAY
@@ -38,10 +39,11 @@ __all__ = [
     "Block",
     "Blocks",
     "Change",
-    "Health",
     "Hold",
     "Holding",
     "Preview",
+    "Problem",
+    "ProblemKind",
     "Remedy",
     "Review",
     "SeveralUsers",
@@ -60,12 +62,13 @@ __all__ = [
     "examine",
     "find_user",
     "full_run_is_owed",
-    "health",
     "held_removals",
     "history",
     "judge",
     "last_poll",
+    "last_success",
     "latest_runs",
+    "open_problems",
     "options_of",
     "orphans",
     "preview_everybody",
@@ -73,23 +76,14 @@ __all__ = [
     "preview_users",
     "reading",
     "record_of",
+    "refused_logins",
     "review_access",
     "run_status",
-    "unremoved",
     "users_once_named",
+    "waiting_users",
     "whom_to_block",
     "whom_to_unblock",
 ]
-
-
-class Health(NamedTuple):
-    halted: str | None
-    #: When a run last succeeded.
-    reconciled_at: float | None
-    #: The error of each user whose last sync failed, by name.
-    failing: dict[str, str | None]
-    #: The names of those who should have access and have no SCIM account.
-    not_found: list[str]
 
 
 def reading(runtime: Runtime) -> AbstractContextManager[Services]:
@@ -97,15 +91,15 @@ def reading(runtime: Runtime) -> AbstractContextManager[Services]:
     return services_for_run(runtime, runtime.settings(writing=False))
 
 
-def health(runtime: Runtime) -> Health:
-    store = runtime.store
-    mark, due = watermark.read(store), store.records(store.due_times()).values()
-    return Health(
-        halt.cause(store),
-        mark.reconciled_at,
-        {r.username or r.user: r.error for r in due if r.outcome == Outcome.FAILED},
-        sorted(r.username for r in due if r.outcome == Outcome.NOT_FOUND),
-    )
+def last_success(runtime: Runtime) -> float | None:
+    """When a run last succeeded."""
+    return watermark.read(runtime.store).reconciled_at
+
+
+def waiting_users(runtime: Runtime, outcome: Outcome) -> dict[str, str | None]:
+    """Those whose last sync came to this and will be tried again: any error of each, by name."""
+    due = runtime.store.records(runtime.store.due_times()).values()
+    return {r.username or r.user: r.error for r in due if r.outcome == outcome}
 
 
 def latest_runs(runtime: Runtime, count: int) -> list[dict[str, Any]]:

@@ -1,13 +1,18 @@
 """Access that our own records show to be there, or possibly there, when it should be gone."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from waldur_scim.sync.results import ORPHAN_PREFIX, Outcome
 from waldur_scim.sync.runs.full_survey import ORPHANS_UNSEEN
 from waldur_scim.sync.runtime import Runtime
-from waldur_scim.sync.state import holds, runs
-from waldur_scim.sync.state.holds import HoldStatus
+from waldur_scim.sync.state import ledger, runs, watermark
+from waldur_scim.sync.state.blocks import Block
+from waldur_scim.sync.state.holds import Hold, HoldStatus
+from waldur_scim.sync.state.users import UserRecord
 
+#: A removal that has been on its way for longer is an open problem.
+LONGEST_WAIT = 15 * 60
 # Two days of runs at one every quarter of an hour.
 _RUNS_SEARCHED = 200
 
@@ -21,22 +26,43 @@ class Orphans(NamedTuple):
     unseen: bool
 
 
-def unremoved(runtime: Runtime) -> dict[str, str]:
+def remaining_access(runtime: Runtime, held: Mapping[str, Hold]) -> dict[str, str]:
     """Why each user may still hold values, by name. Holds that wait for a person are left out."""
-    store, found = runtime.store, {}
-    due, held = store.records(store.due_times()), holds.read_all(store)
-    for hold in held.values():
-        if hold.status == HoldStatus.APPROVED:
-            found[hold.username] = "an approved removal has not been made"
-    for block in runtime.blocks.read().all:
-        if block.user in due and due[block.user].synced_at < block.at:
-            found[block.username] = "blocked, but no sync has taken the values away"
+    store, now = runtime.store, runtime.clock.now()
+    found = {
+        hold.username: "an approved removal has not been made"
+        for hold in held.values()
+        if hold.status == HoldStatus.APPROVED
+    }
+    due = store.records(store.due_times())
+    blocked = ledger.blocked(store) if due else set()
+    surveyed_at = watermark.read(store).reconciled_at or 0
+    removing = {user: at for user, record in due.items() if (at := _removal_saved_at(record))}
+    # A suspended process keeps its leases.
+    in_hand = store.leased([u for u, at in removing.items() if now - at < LONGEST_WAIT], now)
     for user, record in due.items():
+        block = record.block
+        name = record.username or (block.username if block else "") or user
         if record.outcome == Outcome.FAILED and not record.only_grant_failed:
-            found[record.username or user] = record.error or "the last sync failed"
+            found[name] = record.error or "the last sync failed"
+        elif user in in_hand:
+            continue
+        elif user in removing:
+            found[name] = "a sync began a removal, and did not see it through"
+        elif _awaits(block, record, surveyed_at) if block else user in blocked:
+            found[name] = "blocked, but no sync has taken the values away"
         elif record.outcome == Outcome.HELD and user not in held:
-            found[record.username or user] = "a removal waits for the next run"
+            found[name] = "a removal waits for the next run"
     return found
+
+
+def _awaits(block: Block, record: UserRecord, surveyed_at: float) -> bool:
+    """A run that finds a blocked user with nothing has had no sync to make."""
+    return record.synced_at < block.at and bool(record.held_logins or surveyed_at < block.at)
+
+
+def _removal_saved_at(record: UserRecord) -> float | None:
+    return min((change.at for change in record.pending.values() if change.removed), default=None)
 
 
 def orphans(runtime: Runtime) -> Orphans | None:

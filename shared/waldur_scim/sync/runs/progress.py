@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 SILENCE_LIMIT = 20 * 60
 # A day of hourly runs: how far back to look for a run whose jobs are ahead in the queue.
 _RUNS_AHEAD = 24
+_RUNS_THAT_MAY_BE_DEAD = 10
 
 
 def new_run(runtime: Runtime, kind: str, trigger: str, **options: Any) -> Run:
@@ -75,6 +76,26 @@ def close_ended_runs(runtime: Runtime) -> None:
             ended.append(run_id)
     if ended:
         watermark.close_runs(store, ended)
+
+
+def dead_runs(runtime: Runtime) -> list[str]:
+    """Those that no later run has made up for."""
+    store, now = runtime.store, runtime.clock.now()
+    mark = watermark.read(store)
+    known = {run.id: run for run in runs.latest(store, _RUNS_THAT_MAY_BE_DEAD)}
+    older = (runs.read(store, run_id) for run_id in mark.open_runs if run_id not in known)
+
+    def matters(run: Run) -> bool:
+        # Any later run makes up for one that died before the watermark had passed its users.
+        needs_full_run = mark.full_run_owed or run.id in mark.open_runs
+        made_up_at = mark.full_at if needs_full_run else mark.reconciled_at or 0
+        return made_up_at < run.started_at <= now
+
+    return [
+        run.id
+        for run in [*known.values(), *filter(None, older)]
+        if matters(run) and state_of(runtime, run, runs.reports(store, run.id)) is RunState.DIED
+    ]
 
 
 def status(runtime: Runtime, run_id: str) -> dict[str, Any]:

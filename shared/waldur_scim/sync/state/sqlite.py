@@ -116,6 +116,14 @@ class SqliteStore:
                     self._refused[user] = process
         return leased
 
+    def leased(self, users: Collection[str], now: float) -> set[str]:
+        query = (
+            "SELECT process FROM users WHERE user = ? AND lease_owner NOT NULL AND lease_until > ?"
+        )
+        holders = {user: process for user in users for (process,) in self._rows(query, user, now)}
+        ended = set(filter(self._has_ended, set(holders.values())))
+        return {user for user, process in holders.items() if process not in ended}
+
     def save(self, records: Sequence[UserRecord], owner: str) -> None:
         with self._transaction() as db:
             for record in records:

@@ -33,6 +33,9 @@ class Store(Protocol):
     ) -> dict[str, UserRecord]:
         """The users' records. Those on which another owner's lease runs are left out."""
 
+    def leased(self, users: Collection[str], now: float) -> set[str]:
+        """Those of the users on whom a worker's lease runs."""
+
     def save(self, records: Sequence[UserRecord], owner: str) -> None:
         """Fails unless `owner` still has the leases."""
 
