@@ -39,6 +39,14 @@ class Centre:
         self.renamed_from = set()
         #: Since when each blocked user has been blocked.
         self.blocked = {}
+        #: For each blocked user, every name that they have had since. Any may be blocked too.
+        self.blocked_names = {}
+        #: The accounts that a block was seen to reach: by name, whose block and since when.
+        self.blocked_accounts = {}
+        #: Whom Waldur gave each value, and the names that a block may have held, from each time on.
+        self.ownership = []
+        #: Only the ledger can tell whose a handed-over offering user was.
+        self.has_ledger = True
         #: Names that have been given out again after a rename or a deletion.
         self.changed_hands = set()
         #: When the last expiry or change back falls due.
@@ -46,7 +54,7 @@ class Centre:
         self._names = (f"u{number}" for number in range(1000))
         self._vacated, self._people = [], []
         self._populate()
-        self.world.now = scheduler.now
+        self.world.now = lambda: scheduler.time
         self._take_stock()
 
     def _populate(self):
@@ -54,7 +62,10 @@ class Centre:
         self.sync_account = world.add_user("sync", support=True)
         world.add_token(self.sync_account, TOKEN)
         self._projects = [world.add_project(name) for name in ("p1", "p2")]
-        self._offerings = [world.add_offering(f"o{n}", [f"ssh://h{n}"]) for n in (1, 2)]
+        hosts = 1, random.choice([1, 2])
+        self._offerings = [
+            world.add_offering(f"o{n}", [f"ssh://h{h}"]) for n, h in enumerate(hosts)
+        ]
         for offering in self._offerings:
             if self.oracle.opted_in_only or self._scheduler.chance(0.2):
                 self._set_login_nodes(offering, True)
@@ -62,6 +73,8 @@ class Centre:
             world.add_resource(project, offering)
         for _ in range(random.randint(2, 4)):
             self._join()
+        if self._scheduler.chance(0.2):
+            self._collision(self._people[0], None, self._offerings[1])
         self._focus = self._people[0], self._projects[0], self._offerings[0]
 
     def hand_out_deserved_values(self):
@@ -71,6 +84,10 @@ class Centre:
 
     def set_blocked(self, users):
         self.blocked = {user: self.blocked.get(user, self._scheduler.time) for user in users}
+        self.blocked_names = {user: self.blocked_names.get(user, set()) for user in users}
+        for user, block in users.items():
+            self.blocked_names[user].add(block.username)
+        self.blocked_accounts = {n: b for n, b in self.blocked_accounts.items() if b[0] in users}
         self._scheduler.note("BLOCKED", list(users))
         self._take_stock()
 
@@ -106,6 +123,11 @@ class Centre:
 
     def _take_stock(self):
         now = self._scheduler.time
+        for user in self.blocked_names.keys() & self.world.users.keys():
+            self.blocked_names[user].add(self.world.users[user].username)
+        ownership = self.oracle.given(self.world), set().union(*self.blocked_names.values())
+        if not self.ownership or ownership != self.ownership[-1][1]:
+            self.ownership.append((now, ownership))
         deserved = self.oracle.deserved(self.world, now, self.blocked)
         if not self.timeline or deserved != self.timeline[-1][1]:
             self.timeline.append((now, deserved))
@@ -157,8 +179,43 @@ class Centre:
         self.renamed_from.add(old)
         return new
 
+    def _recreation(self, user, project, offering):
+        """The same name and logins, for a user whom Waldur takes to be somebody new."""
+        name = self.world.users[user].username
+        self.world.delete_user(user)
+        self._people.remove(user)
+        self.changed_hands.add(name)
+        return self._add_person(name)
+
+    def _swap(self, user, project, offering):
+        other = self.someone()
+        names = [self.world.users[each].username for each in (user, other)]
+        if other != user:
+            self.world.rename_user(user, "swapping")
+            self.world.rename_user(other, names[0])
+            self.world.rename_user(user, names[1])
+            self.changed_hands.update(names)
+        return names
+
+    def _collision(self, user, project, offering):
+        taken = [account.username for account in self.world.offering_users.values()]
+        login = self._random.choice([*taken, "root"])
+        self.world.set_offering_user(user, offering, login)
+        return login
+
+    def _handover(self, user, project, offering):
+        accounts = self.world.offering_users_by_user
+        targets = [other for other in self._people if offering not in accounts.get(other, ())]
+        targets += [other for other in self._offerings if other not in accounts.get(user, ())]
+        if not (self.has_ledger and targets and offering in accounts.get(user, ())):
+            return None
+        self.world.move_offering_user(user, offering, to=(to := self._random.choice(targets)))
+        return to
+
     def _join(self, *focus):
-        name = self._free_name()
+        return self._add_person(self._free_name())
+
+    def _add_person(self, name):
         user = self.world.add_user(name)
         self._people.append(user)
         self.first_names[user] = name
@@ -275,6 +332,10 @@ _CHANGES = {
     Centre._activation: 2,
     Centre._deletion: 1,
     Centre._rename: 2,
+    Centre._recreation: 0.7,
+    Centre._swap: 0.5,
+    Centre._collision: 2,
+    Centre._handover: 1.5,
     Centre._join: 1,
     Centre._late_account: 1.5,
     Centre._offering_user: 3,

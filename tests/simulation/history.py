@@ -104,6 +104,8 @@ class History:
         self._install()
         for _ in range(self._random.randint(1, 3)):
             self._episode()
+        if self.scheduler.skew and self._chance(0.5):
+            self._step_the_clock()
         self._settle()
         self._clear_orphans()
         self._referee.judge_audit(self._audit_trail(), self._brake_users)
@@ -114,8 +116,11 @@ class History:
             self._centre.hand_out_deserved_values()
             # Only a full sync learns of those whose SCIM account is still to come.
             everybody = len(self._centre.account_created_at) == len(self._centre.first_names)
-            (self._hourly if everybody else self._daily)()
+            self._centre.has_ledger = not (everybody and self._chance(0.3))
+            (self._daily if self._centre.has_ledger else self._hourly)()
             self.scheduler.run_for(20)
+            if self._centre.has_ledger:
+                self._referee.in_first_ledger = set(self._centre.account_created_at)
         else:
             self.scheduler.note("INSTALL with a first import")
             self._request_full_run()
@@ -125,6 +130,8 @@ class History:
 
     def _episode(self):
         random, scheduler = self._random, self.scheduler
+        if self._chance(0.25):
+            self._step_the_clock()
         scheduler.weather = Weather(
             crash=random.choice([0, 0.005, 0.03]),
             stall=random.choice([0, 0.02, 0.1]),
@@ -144,13 +151,26 @@ class History:
             self._long_trouble()
         self._pass(random.choice([10, 2 * MINUTE, 20 * MINUTE]))
 
+    def _step_the_clock(self):
+        """Between runs. A step beneath a live lease is a fault of Lambda's, which has none."""
+        scheduler, store = self.scheduler, self._stack.store
+        scheduler.weather = Weather()
+        self._pass(RECONCILER_TIMEOUT + MINUTE)
+        runs = store.documents("run", last=20)
+        waiting = any(run["state"] == "planning" for run in runs)
+        if not (scheduler.running or self._stack.in_queues or waiting):
+            steps = [0, 0, 5 * MINUTE, 3 * HOUR, 400 * DAY]
+            scheduler.skew = self._random.choice(steps) * self._random.choice([-1, 1])
+            self._stack.end_dead_leases()
+            scheduler.fault("host clock stepped", scheduler.skew)
+
     def _burst(self):
         for _ in range(self._random.randint(1, 4)):
             self._centre.change()
             if self._chance(0.2):
                 starts = [self._request_full_run, self._daily, self._hourly, self._direct]
                 self._random.choice(starts)()
-            if self._chance(0.08):
+            if self._chance(0.12):
                 self._block_or_unblock()
             self._pass(self._random.choice([0.2, 1, 1, 3, 30]) * self._random.random())
 
@@ -209,6 +229,7 @@ class History:
         user = blocked[0] if blocked and self._chance(0.7) else centre.someone()
         name, block = centre.world.users[user].username, self._stack.blocks.of(user)
         self._referee.approved.add(user)
+        accounts = set(centre.account_created_at)
 
         def work(runtime):
             if block:
@@ -216,7 +237,10 @@ class History:
                 operations.sync_users(runtime, [user], "direct")
             else:
                 new = operations.block(runtime, user, name, "stolen", "op")
-                operations.enforce_block(runtime, new)
+                result = operations.enforce_block(runtime, new)
+                reached = result.outcome in ("revoked", "unchanged") and name in accounts
+                if reached and user in centre.blocked and name not in centre.changed_hands:
+                    centre.blocked_accounts[name] = user, self.scheduler.time
 
         self._stack.invoke("unblock" if block else "block", WORKER_TIMEOUT, work)
 

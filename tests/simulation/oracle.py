@@ -25,6 +25,18 @@ class Oracle:
             for user in world.users.values()
         }
 
+    def given(self, world):
+        """Return, for each value, the usernames to whom Waldur gives that login, role or none."""
+        found = {}
+        for account in world.offering_users.values():
+            for host in self._hosts(world.offerings[account.offering]):
+                value = f"{self.namespace}:res:{host}:{account.username}:act:ssh"
+                found.setdefault(value, set()).add(world.users[account.user].username)
+        return found
+
+    def is_system_account(self, value):
+        return value.endswith(":root:act:ssh")
+
     def is_ours(self, value):
         return value.startswith(f"{self.namespace}:res:") and value.endswith(":act:ssh")
 

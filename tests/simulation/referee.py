@@ -16,9 +16,12 @@ class Referee:
         #: Changes that landed after their sender gave up. One may repeat a recorded change.
         self._late_writes = set()
         self._late_write_shows_at = {}
+        self._maybe_recorded = set()
         #: By name, when the latest invocation began that read Waldur and reported success.
         self._synced_from = {}
         self.approved = set()
+        #: The names that the first full run saw to hold values.
+        self.in_first_ledger = set()
 
     def _deserved_since(self, name, start):
         """The values deserved at some moment since then, and those deserved all along."""
@@ -28,6 +31,45 @@ class Referee:
             if time < start:
                 break
         return frozenset.union(*states), frozenset.intersection(*states)
+
+    def _ownership_since(self, start):
+        states = []
+        for time, ownership in reversed(self._centre.ownership):
+            states.append(ownership)
+            if time < start:
+                break
+        return states
+
+    def _may_be_blocked(self, name, start):
+        return any(name in names for _, names in self._ownership_since(start))
+
+    def _owed(self, name, values, start):
+        """Less those that a block, a second claimant or a system account may rightly withhold."""
+        if self._may_be_blocked(name, start):
+            return frozenset()
+        return frozenset(
+            value
+            for value in values
+            if not self._centre.oracle.is_system_account(value)
+            and all(len(given.get(value, ())) <= 1 for given, _ in self._ownership_since(start))
+        )
+
+    def _judge_ownership(self, sender, name, added, *, late):
+        """Guarantees 8 and 9."""
+        centre, start = self._centre, sender.scanned_at or sender.started_at
+        if added and centre.blocked_accounts.get(name, (None, math.inf))[1] < sender.started_at:
+            raise Violation("a block holds", f"{sender.name} gave the account {name} {added}")
+        for value in added:
+            if centre.oracle.is_system_account(value):
+                raise Violation("one login, one person", f"{sender.name} gave {name} {value}")
+            claimants = (given.get(value, set()) for given, _ in self._ownership_since(start))
+            rivals = set.intersection(*claimants) - {name} - centre.changed_hands
+            holders = [
+                r for r in rivals & centre.account_created_at.keys() if value in self._held(r)
+            ]
+            if holders and not late:
+                detail = f"{sender.name} gave {name} {value}, which {min(holders)} holds"
+                raise Violation("one login, one person", detail)
 
     def judge_write(self, sender, name, added, removed, *, late):
         for value in added + removed:
@@ -40,14 +82,19 @@ class Referee:
         blocked_at = self._centre.blocked.get(holder and holder.uuid, math.inf)
         if added and blocked_at < sender.started_at and name not in self._centre.changed_hands:
             raise Violation("a block holds", f"{sender.name} gave {name} {added}")
+        self._judge_ownership(sender, name, added, late=late)
         _, always = self._deserved_since(name, sender.started_at)
-        # Without Waldur, a block cannot know that a name has passed on. A full run follows it.
-        if sender.name.startswith("block") and name in self._centre.changed_hands:
+        # Without Waldur, a block cannot know that a name has passed on. The next run does.
+        passed_on = sender.name.startswith("block") and name in self._centre.changed_hands
+        if passed_on or self._may_be_blocked(name, sender.started_at):
             always = frozenset()
         if wrong := sorted(always.intersection(removed)):
             raise Violation("no wrong removal", f"{sender.name} took {wrong} from {name}")
 
         changes = [(name, v, "added") for v in added] + [(name, v, "removed") for v in removed]
+        if not sender.keeps_records:
+            self._maybe_recorded.update(changes)
+            changes = []
         if late:
             self._late_writes.update(changes)
             self._late_write_shows_at[name] = self._scheduler.time + self._centre.read_lag
@@ -71,7 +118,7 @@ class Referee:
         if self._late_write_shows_at.get(name, 0) < start:
             ever, always = self._deserved_since(name, start)
             held = self._held(name)
-            if not always <= held <= ever:
+            if not self._owed(name, always, start) <= held <= ever:
                 detail = f"{worker.name} reported {result.outcome}, but {name} holds {sorted(held)}"
                 raise Violation("success is real", detail)
 
@@ -83,15 +130,18 @@ class Referee:
         deserved, found = self._centre.timeline[-1][1], {}
         for name in self._centre.account_created_at:
             held, expected = self._held(name), deserved.get(name, frozenset())
-            if held != expected:
-                found[name] = sorted(expected - held), sorted(held - expected)
+            missing = self._owed(name, expected, math.inf) - held
+            surplus = held if name in self._centre.blocked_accounts else held - expected
+            if missing or surplus:
+                found[name] = sorted(missing), sorted(surplus)
         return found
 
     def is_untraceable(self, name, surplus):
         """Waldur keeps no former names, so one that no worker has met cannot be found again."""
         vacated = name in self._centre.renamed_from and name not in self._centre.world.users_by_name
         written = any((name, value, "added") in self._writers for value in surplus)
-        return vacated and not written and name not in self._synced_from
+        known = written or name in self._synced_from or name in self.in_first_ledger
+        return vacated and not known
 
     def judge_audit(self, entries, brake_users):
         recorded, claimed, losers = Counter(), set(), defaultdict(set)
@@ -109,7 +159,7 @@ class Referee:
         needed |= {change: len(writers) for change, writers in self._writers.items()}
         if missing := sorted(Counter(needed) - recorded):
             raise Violation("audit", f"no entry for {missing}")
-        if invented := sorted(claimed - needed.keys()):
+        if invented := sorted(claimed - needed.keys() - self._maybe_recorded):
             raise Violation("audit", f"entries for changes that never happened: {invented}")
         for run, users in losers.items():
             if len(users - self.approved) > brake_users:

@@ -4,8 +4,10 @@ import math
 from unittest.mock import patch
 
 from waldur_scim.scim.edit import Edit
+from waldur_scim.sync.identity import resolver
 from waldur_scim.sync.runs import full_run as full
 from waldur_scim.sync.runs import hourly_survey as recent
+from waldur_scim.sync.state.blocks import Blocks
 from waldur_scim.sync.state.sqlite import SqliteStore
 from waldur_scim.sync.state.users import UserRecord
 
@@ -50,7 +52,19 @@ def _without_watermark():
     return [undated, *(patch.object(m, "look_back_to", look_back_to) for m in (recent, full))]
 
 
+def _without_logins():
+    """Whoever Waldur gives a login gets it."""
+    return [patch.object(resolver, "wins", lambda held_at, rivals: True)]
+
+
+def _without_blocked_accounts():
+    """A block stays with its user alone."""
+    return [patch.object(Blocks, "on", lambda blocks, account, service: None)]
+
+
 SABOTAGES = {
+    "logins": _without_logins,
+    "accounts": _without_blocked_accounts,
     "lease": _without_lease,
     "verification": _without_verification,
     "watermark": _without_watermark,

@@ -51,6 +51,8 @@ class Invocation(greenlet):
         self.name, self.started_at, self.ends_at = name, started_at, ends_at
         self.crashed = False
         self.runtime = None
+        #: False for a block that has said that it goes on without the store.
+        self.keeps_records = True
         #: When the scan behind this invocation's job began, if it carries one.
         self.scanned_at = None
 
@@ -59,6 +61,8 @@ class Scheduler(Clock):
     def __init__(self, seed):
         self.random = random.Random(seed)
         self.time = START
+        #: How far the host's clock is ahead of the true time, which Waldur keeps.
+        self.skew = 0
         self.weather = Weather()
         self.counts = Counter()
         self.running = set()
@@ -67,7 +71,7 @@ class Scheduler(Clock):
         self._order, self._serial = itertools.count(), itertools.count(1)
 
     def now(self):
-        return self.time
+        return self.time + self.skew
 
     def chance(self, probability):
         return probability > 0 and self.random.random() < probability
@@ -115,7 +119,7 @@ class Scheduler(Clock):
     def sleep(self, seconds):
         # Oversleeping more as an invocation ages keeps polling loops cheap.
         invocation = getcurrent()
-        spare = invocation.runtime.deadline - self.time - seconds
+        spare = invocation.runtime.deadline - self.now() - seconds
         self.wait(seconds + max(0, min(spare, (self.time - invocation.started_at) / 8)))
 
     def wait(self, seconds):

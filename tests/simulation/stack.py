@@ -19,12 +19,13 @@ from waldur_scim.sync.queue.dispatcher import Queue
 from waldur_scim.sync.queue.jobs import Job
 from waldur_scim.sync.runtime import Observer, Runtime
 from waldur_scim.sync.state.sqlite import SqliteStore
+from waldur_scim.sync.state.store import Document
 
 WORKER_TIMEOUT, RECONCILER_TIMEOUT = 60, 900
 _BATCH_SIZE = 10
 _MAX_RECEIVES, _VISIBILITY_TIMEOUT, _RETRY_SECONDS = 5, 360, 15
 # DynamoDB writes these an item at a time, so a crash can fall between two items.
-_PIECEMEAL = ("mark_due", "put_documents", "delete_documents")
+_PIECEMEAL = ("mark_due", "put_documents", "delete_documents", "link", "unlink")
 
 
 class AwsError(Exception):
@@ -46,7 +47,8 @@ def noting_the_scan(handle_job):
     """Tells the referee, for each job, how old a view it may act on."""
 
     def handle(runtime, job, queue, **options):
-        getcurrent().scanned_at = job.scanned_at if any(e.grant for e in job.entries) else None
+        scanned = any(entry.grant for entry in job.entries)
+        getcurrent().scanned_at = job.scanned_at - runtime.clock.skew if scanned else None
         return handle_job(runtime, job, queue, **options)
 
     return handle
@@ -69,7 +71,9 @@ class _RemoteStore:
             return self._call(lambda: method(*args, **kwargs))
 
         def piecemeal(*args, **kwargs):
-            if name == "mark_due":
+            if name in ("link", "unlink"):
+                pieces = [([link],) for link in args[0]]
+            elif name == "mark_due":
                 pieces = [([user], args[1]) for user in args[0]]
             elif name == "put_documents":
                 pieces = [(args[0], {key: data}) for key, data in args[1].items()]
@@ -102,7 +106,7 @@ class Stack(Observer):
         def body():
             invocation, warm = getcurrent(), self._warm[timeout]
             runtime = warm.pop() if warm and scheduler.chance(0.8) else self._cold_runtime()
-            invocation.runtime, runtime.ends_at = runtime, invocation.ends_at
+            invocation.runtime, runtime.ends_at = runtime, invocation.ends_at + scheduler.skew
             scheduler.counts[f"invocation: {kind}"] += 1
             error = None
             try:
@@ -246,6 +250,20 @@ class Stack(Observer):
             else:
                 self._aws_call(lambda message=message: self.enqueue(message.queue, message.body))
             self._aws_call(lambda message=message: delete(message))
+
+    def warn(self, message):
+        self._scheduler.note("warning", message)
+        if "without the store" in message:
+            self._scheduler.counts["event: block without the store"] += 1
+            getcurrent().keeps_records = False
+
+    def end_dead_leases(self):
+        """On one machine, a lease and a share of the caps end with their process."""
+        with self.store.database.transaction() as db:
+            db.execute("UPDATE users SET lease_until = 0")
+        if stored := self.store.document("state", "load"):
+            cleared = Document({**stored.data, "shares": {}}, stored.version + 1)
+            self.store.swap_document("state", "load", cleared)
 
     def metric(self, name, value):
         if value and name in ("FailedRuns", "ForeignValuesLost", "HeldRemovals"):

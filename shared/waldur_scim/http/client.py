@@ -21,7 +21,7 @@ from waldur_scim.http import environment
 from waldur_scim.http.credentials import Credential, Headers
 from waldur_scim.http.dates import http_date, revised_offset
 from waldur_scim.http.pace import Pace
-from waldur_scim.http.retrying import is_last_attempt, retry_after
+from waldur_scim.http.retrying import Pause, is_last_attempt, retry_after
 from waldur_scim.http.tls import ClientCertificate, tls_context
 from waldur_scim.settings.names import SETTINGS
 
@@ -62,8 +62,8 @@ class RequestLimits:
 
     concurrency: int = 8
     deadline: float = math.inf
-    paused_until: float = 0
-    on_pause: Callable[[float], None] = lambda until: None
+    pause: Pause = field(default_factory=Pause)
+    on_pause: Callable[[Pause], None] = lambda pause: None
     #: Seconds after which a failing request is not tried again. One try times out after twice
     #: this, unless the operator has raised the timeout.
     patience: float = math.inf
@@ -219,7 +219,8 @@ class Http:
             unsent = error.status == 429 or isinstance(error.__cause__, _NEVER_SENT)
             return unsent or (method != "PATCH" and (retry or error.status == 503))
 
-        give_up_at = max(self.clock.now(), self.limits.paused_until) + self.limits.patience
+        now = self.clock.now()
+        give_up_at = now + self.limits.pause.left(now) + self.limits.patience
         pace, answered = self.limits.pace, self.limits.pace.answered
         return tenacity.Retrying(
             retry=tenacity.retry_if_exception(may_resend),
@@ -251,7 +252,7 @@ class Http:
         if not self._timeout_was_raised:
             timeout = min(timeout, 2 * limits.patience)
         with limits.slots:
-            self.wait(max(0, limits.paused_until - self.clock.now()))
+            self.wait(limits.pause.left(self.clock.now()))
             while seconds := limits.pace.take_turn(self.clock):
                 self.wait(seconds)
             sent_at = self.clock.now()
@@ -333,9 +334,9 @@ class Http:
         seconds = retry_after(reply.headers.get("Retry-After", ""), reply.date or now)
         if reply.throttled:
             seconds = seconds or self.clock.backoff(2)
-        if seconds and now + seconds > self.limits.paused_until:
-            self.limits.paused_until = now + seconds
-            self.limits.on_pause(now + seconds)
+        if seconds > self.limits.pause.left(now):
+            self.limits.pause = Pause(now, now + seconds)
+            self.limits.on_pause(self.limits.pause)
 
     def _stale(self) -> ServiceError:
         return self._service.error(

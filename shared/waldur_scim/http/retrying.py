@@ -1,5 +1,7 @@
 """How often a request is tried, and how long a server may make us wait."""
 
+from typing import NamedTuple
+
 import tenacity
 
 from waldur_scim.errors import ServiceError
@@ -7,6 +9,17 @@ from waldur_scim.http.dates import http_date
 
 ATTEMPTS = 5
 ATTEMPTS_WHEN_THROTTLED = 10
+
+
+class Pause(NamedTuple):
+    """A time for which a service has asked us to wait."""
+
+    start: float = 0
+    end: float = 0
+
+    def left(self, now: float) -> float:
+        """Nothing if the clock has been set back to before its start, beyond a second's skew."""
+        return max(0, self.end - now) if now >= self.start - 1 else 0
 
 
 def is_last_attempt(

@@ -10,6 +10,7 @@ from waldur_scim.entitlements.brake import Brake
 from waldur_scim.entitlements.rules import Rules
 from waldur_scim.errors import OutOfTime
 from waldur_scim.http.client import RequestLimits
+from waldur_scim.http.retrying import Pause
 from waldur_scim.scim.service import ScimService
 from waldur_scim.settings.names import Settings
 from waldur_scim.sync.runtime import Runtime
@@ -92,14 +93,14 @@ def _services(runtime: Runtime, settings: Settings, need: _Need) -> Iterator[Ser
         denied_logins=settings.denied_logins,
     )
 
-    def tell_others(until: float) -> None:
+    def tell_others(pause: Pause) -> None:
         if not runtime.alone:
-            load.pause(runtime.store, until)
+            load.pause(runtime.store, pause)
 
     with _slots(runtime, settings, need) as slots:
         for http, count in ((waldur.http, slots.waldur), (scim.http, slots.scim)):
             http.limits = RequestLimits(
-                count, need.deadline, http.limits.paused_until, tell_others, need.patience
+                count, need.deadline, http.limits.pause, tell_others, need.patience
             )
         yield Services(runtime, settings, waldur, scim, rules)
 

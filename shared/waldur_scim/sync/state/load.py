@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from waldur_scim.http.retrying import Pause
 from waldur_scim.sync.state.shared import SharedRecord
 from waldur_scim.sync.state.store import Store
 
@@ -28,7 +29,11 @@ class Busy(NamedTuple):
 class _Load:
     #: By owner: `waldur` and `scim` slots, and `until` when they lapse if the owner dies.
     shares: dict[str, dict[str, float]] = field(default_factory=dict)
+    paused_at: float = 0
     paused_until: float = 0
+
+    def pause_left(self, now: float, lag: float = 0) -> float:
+        return Pause(self.paused_at, self.paused_until + lag).left(now)
 
 
 _RECORD = SharedRecord(_Load, ("state", "load"))
@@ -48,14 +53,14 @@ def claim(
         others = {k: s for k, s in load.shares.items() if s["until"] > now and k != owner}
         in_use = Slots(*(int(sum(s[name] for s in others.values())) for name in Slots._fields))
         slots = choose(in_use)
-        if slots is None or load.paused_until + lag > now:
+        if slots is None or load.pause_left(now, lag):
             return load
         return replace(load, shares=others | {owner: {**slots._asdict(), "until": until}})
 
     load = _RECORD.update(store, take)
     if share := load.shares.get(owner):
         return Slots(int(share["waldur"]), int(share["scim"]))
-    return Busy(max(0, load.paused_until + lag - now))
+    return Busy(load.pause_left(now, lag))
 
 
 def give_back(store: Store, owner: str) -> None:
@@ -65,6 +70,11 @@ def give_back(store: Store, owner: str) -> None:
     )
 
 
-def pause(store: Store, until: float) -> None:
-    """Nobody gets slots before this time."""
-    _RECORD.update(store, lambda load: replace(load, paused_until=max(until, load.paused_until)))
+def pause(store: Store, new: Pause) -> None:
+    """Nobody gets slots before its end."""
+
+    def extend(load: _Load) -> _Load:
+        is_longer = new.left(new.start) > load.pause_left(new.start)
+        return replace(load, paused_at=new.start, paused_until=new.end) if is_longer else load
+
+    _RECORD.update(store, extend)

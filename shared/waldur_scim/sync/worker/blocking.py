@@ -1,7 +1,7 @@
 """Blocking a user, who then gets nothing whatever Waldur says, and lifting that."""
 
 import logging
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 
 from waldur_scim.errors import InputError, NotFound, OutOfTime, StateError, SyncError, excerpt
@@ -77,10 +77,14 @@ def enforce_block(runtime: Runtime, block: Block) -> Result:
     # Imported here because a function needs SQLite for nothing else.
     from waldur_scim.sync.state.sqlite import SqliteStore
 
+    runtime.observer.warn(f"The block goes on without the store: {cause}")
     with closing(SqliteStore()) as memory:
         result = _enforce(replace(runtime, store=memory, alone=True), block)
-    missing = SyncError(f"the removal may be missing from the audit trail: {cause}")
-    return replace(result, error=result.error or missing)
+        with suppress(Exception):
+            for change in memory.history(block.user):
+                runtime.store.add_to_history(change, _keep_until(runtime))
+    doubt = SyncError(f"a sync may undo this, and the audit trail may lack it: {cause}")
+    return replace(result, error=result.error or doubt)
 
 
 def _enforce(runtime: Runtime, block: Block) -> Result:
