@@ -15,6 +15,7 @@ from waldur_scim.scim.service import ScimService
 from waldur_scim.settings.names import SETTINGS, Settings
 from waldur_scim.sync.queue.dispatcher import Dispatcher
 from waldur_scim.sync.results import Result
+from waldur_scim.sync.state import watermark
 from waldur_scim.sync.state.blocks import BlockList, NoBlockList
 from waldur_scim.sync.state.store import Store
 from waldur_scim.waldur.client import WaldurClient
@@ -106,6 +107,12 @@ class Runtime:
             scim = ScimService(settings, network)
             self._clients = settings, waldur, scim
         return self._clients[1:]
+
+    def keep_until(self, settings: Settings) -> float:
+        """When what is recorded now may go. Our own clock may be years behind Waldur's."""
+        now, offset = self.clock.now(), self.clients(settings)[0].http.clock_offset
+        waldurs = watermark.read(self.store).watermark if offset is None else now + offset
+        return max(now, waldurs or 0) + settings.retention_seconds
 
     def _reload_secret(self, name: str) -> str:
         return str(SETTINGS[name].parse(self.source(True).get(name)))

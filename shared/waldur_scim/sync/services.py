@@ -42,12 +42,6 @@ class Services(NamedTuple):
     rules: Rules
 
     @property
-    def keep_until(self) -> float:
-        """When today's audit entries may go, by the later of our clock and Waldur's."""
-        now = self.runtime.clock.now() + max(0, self.waldur.http.clock_offset or 0)
-        return now + self.settings.retention_seconds
-
-    @property
     def threads(self) -> int:
         """How many users can usefully be worked on at once."""
         return self.scim.http.limits.concurrency

@@ -65,5 +65,4 @@ def _set_copy(runtime: Runtime, user: str, block: Block | None) -> None:
     def change(record: UserRecord) -> None:
         record.block, record.service = block, record.service or settings.scim_service
 
-    keep_until = runtime.clock.now() + settings.retention_seconds
-    ledger.edit(runtime.store, runtime.clock, [user], change, keep_until)
+    ledger.edit(runtime.store, runtime.clock, [user], change, runtime.keep_until(settings))

@@ -18,7 +18,7 @@ _SECONDS_SPARED = 10
 def enter(runtime: Runtime, settings: Settings, survey: Survey, users: Collection[str]) -> set[str]:
     """Gives those who were left out, for lack of time or because a worker had their lease."""
     clock = runtime.clock
-    keep = max(clock.now(), survey.waldur_time) + settings.retention_seconds
+    keep = runtime.keep_until(settings)
 
     def change(record: UserRecord) -> None:
         fields = survey.entries[record.user]

@@ -141,7 +141,7 @@ def unblock(runtime: Runtime, lifted: Block, person: str) -> None:
 
 
 def _keep_until(runtime: Runtime) -> float:
-    return runtime.clock.now() + runtime.settings(writing=False).retention_seconds
+    return runtime.keep_until(runtime.settings(writing=False))
 
 
 def _add_to_trail(runtime: Runtime, block: Block, what: str) -> None:

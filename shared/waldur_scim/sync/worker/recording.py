@@ -33,7 +33,8 @@ def record(batch: Batch, writes: list[Applied]) -> dict[str, Result]:
         trail += changes
     records = [applied.reading.record for applied in writes]
     batch.index.update(records)
-    batch.store.release(records, batch.owner, trail, batch.services.keep_until)
+    keep = batch.services.runtime.keep_until(batch.services.settings)
+    batch.store.release(records, batch.owner, trail, keep)
     holds.drop(batch.store, [result.user for result in results if _ends_hold(batch, result)])
     return {result.user: result for result in results}
 
