@@ -19,6 +19,7 @@ from waldur_scim_cli.commands import (
     state,
     status,
     sync,
+    watch,
     webhook,
 )
 from waldur_scim_cli.options.config import ConfigFile, taking_config
@@ -40,7 +41,7 @@ app = typer.Typer(
 )
 
 for command in (
-    *(doctor.doctor, explain.explain, plan.plan, sync.sync, status.status),
+    *(doctor.doctor, explain.explain, plan.plan, sync.sync, watch.watch, status.status),
     *(access.access, history.history),
     *(held.held, recovery.approve, recovery.discard, recovery.redrive, recovery.resume),
     *(block.block, block.unblock),

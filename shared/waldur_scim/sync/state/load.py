@@ -78,3 +78,8 @@ def pause(store: Store, new: Pause) -> None:
         return replace(load, paused_at=new.start, paused_until=new.end) if is_longer else load
 
     _RECORD.update(store, extend)
+
+
+def forget(store: Store) -> None:
+    """For one who knows that every owner has ended."""
+    _RECORD.update(store, lambda _: _Load())

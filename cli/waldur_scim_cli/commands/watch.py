@@ -1,0 +1,120 @@
+"""`waldur-scim watch`."""
+
+import logging
+import os
+import signal
+import sys
+from dataclasses import replace
+from queue import Empty, SimpleQueue
+from typing import Annotated
+
+import typer
+
+from waldur_scim.errors import SettingError
+from waldur_scim.settings.names import STATE, SWITCH
+from waldur_scim.sync.runtime import Runtime
+from waldur_scim.sync.watch.faults import Faults
+from waldur_scim.sync.watch.lock import only_watch
+from waldur_scim.sync.watch.loops import Watch
+from waldur_scim_cli.context import Exit, command
+from waldur_scim_cli.watching import systemd
+from waldur_scim_cli.watching.settings import LastValidSettings
+
+log = logging.getLogger("waldur_scim.watch")
+
+# Well within the five minutes without a poll that count as a fault.
+_LONGEST_INTERVAL = 120
+# Less than systemd's 90 s. What takes longer is in the state, and the next start takes it up.
+_STOP_SECONDS = 45
+
+
+def watch(
+    interval: Annotated[
+        float, typer.Option(metavar="SECONDS", help="How often to ask Waldur what is new.")
+    ] = 5,
+    listen: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Serve /healthz and /metrics here.")
+    ] = None,
+) -> None:
+    """Sync each change within seconds, and make the hourly and daily runs, until stopped."""
+    signals = SimpleQueue[int]()
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, lambda number, frame: signals.put(number))
+    # Imported here, as no other command needs prometheus-client.
+    from waldur_scim_cli.watching import listener
+    from waldur_scim_cli.watching.health import Health
+    from waldur_scim_cli.watching.metrics import Metrics
+
+    with command(None, as_json=False) as context:
+        if not 0 < interval <= _LONGEST_INTERVAL:
+            raise SettingError(f"--interval must be over 0 and at most {_LONGEST_INTERVAL} seconds")
+        if os.environ.get("WALDUR_SCIM_STACK"):
+            raise SettingError("a stack polls by itself; unset WALDUR_SCIM_STACK to watch here")
+        address = None if listen is None else listener.parse_address(listen)
+        context.runtime.settings(writing=False)
+        if (state := context.runtime.state_file) is None:
+            raise SettingError(f"watch needs a state; name a writable file in {STATE}")
+        context.resources.enter_context(only_watch(state))
+
+        metrics, faults = Metrics(), Faults()
+        # This also lets the log through to a terminal.
+        for handler in logging.getLogger("waldur_scim").handlers:
+            handler.filters = [faults]
+        runtime = replace(
+            context.runtime,
+            source=LastValidSettings(context.settings),
+            observer=metrics,
+            network=replace(context.runtime.network, count_request=metrics.count_request),
+        )
+        running = Watch(runtime, interval, faults)
+        if address:
+            url = listener.serve(address, lambda: Health.of(runtime, running), metrics.registry)
+            log.info("Serving /healthz and /metrics at %s", url)
+        running.start()
+        systemd.notify("READY=1")
+        _say_what_it_does(running, interval)
+        while (received := _next_signal(signals, running)) == signal.SIGHUP:
+            _reload(runtime)
+            _say_what_it_does(running, interval)
+        _stop(running, received)
+
+
+def _next_signal(signals: SimpleQueue[int], running: Watch) -> int:
+    while True:
+        if running.is_alive:
+            systemd.notify("WATCHDOG=1")
+        try:
+            return signals.get(timeout=1)
+        except Empty:
+            continue
+
+
+def _reload(runtime: Runtime) -> None:
+    try:
+        runtime.source(True)
+    except SettingError as error:
+        log.error("The settings stay as they were: %s", error)
+    else:
+        runtime.settings(writing=False)
+        log.info("The settings were read again")
+
+
+def _say_what_it_does(running: Watch, interval: float) -> None:
+    if running.is_switched_on:
+        log.info(status := f"Polling Waldur every {interval:g} s")
+    else:
+        log.warning(status := f"Waiting: {SWITCH} is off. Switch it on, then reload (SIGHUP)")
+    systemd.notify(f"STATUS={status}")
+
+
+def _stop(running: Watch, received: int) -> None:
+    systemd.notify("STOPPING=1")
+    # A second Ctrl-C does not wait.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    if running.stop(_STOP_SECONDS):
+        log.info("Stopped")
+    else:
+        log.warning("Stopped with a sync unfinished, which the next start takes up")
+    sys.stderr.flush()
+    # Python would wait for the threads of a scan, whose requests may hang.
+    os._exit(Exit.INTERRUPTED if received == signal.SIGINT else Exit.DONE)

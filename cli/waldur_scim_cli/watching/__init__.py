@@ -1,0 +1,1 @@
+"""What surrounds `watch`: its settings, systemd, and the routes for monitoring."""
