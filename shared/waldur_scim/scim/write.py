@@ -28,6 +28,8 @@ class Written(NamedTuple):
     foreign_lost: tuple[str, ...] = ()
     #: Set if this write showed that the server destroys values. It belongs in the store.
     new_halt: str | None = None
+    #: The id turned out to have another userName by now, so the write was given up.
+    changed_hands: bool = False
 
 
 class Writer:
@@ -48,7 +50,8 @@ class Writer:
         except SyncError as failure:
             error = failure
         seen = None if write.unseen else write.account
-        return Written(seen, error, write.uncertain, tuple(write.foreign_lost), write.new_halt)
+        lost = tuple(write.foreign_lost)
+        return Written(seen, error, write.uncertain, lost, write.new_halt, write.changed_hands)
 
 
 @dataclass
@@ -64,6 +67,7 @@ class _Write:
     uncertain: bool = False
     foreign_lost: list[str] = field(default_factory=list)
     new_halt: str | None = None
+    changed_hands: bool = False
     #: Values that the service will not change. They must not block the other changes.
     _set_aside: set[str] = field(default_factory=set)
     #: An add was seen to replace this account's list, so the next must carry all of our values.
@@ -85,7 +89,7 @@ class _Write:
 
     def _attempt_until_done(self, *, read_first: bool) -> None:
         if read_first or (self.writer.halt and self.plan().add):
-            self.account = self.writer.scim.read(self.account)
+            self._see(self.writer.scim.read(self.account))
         errors: list[ScimError] = []
         while len(errors) < _MAX_SET_ASIDE and (stuck := self._attempt_until_stuck()):
             piece, error = stuck
@@ -101,6 +105,13 @@ class _Write:
             raise ScimError(f"values of other systems vanished: {', '.join(self.foreign_lost)}")
         if errors and left.add:
             raise errors[0]
+
+    def _see(self, account: Account) -> None:
+        """A stranger's account must not be brought to this user's goal."""
+        name, self.account = self.account.user_name, account
+        if name and account.user_name and not account.is_named(name):
+            self.changed_hands = True
+            raise ScimError(f"the SCIM id {account.id} passed to {account.user_name} as we wrote")
 
     def _adding_is_halted(self) -> bool:
         if not self.writer.halt:
@@ -162,12 +173,13 @@ class _Write:
         edit = Edit(scim, self.account, piece.remove, add, by_replace, clear)
         self.announce(piece)
         try:
-            self.account = edit.make()
+            account = edit.make()
         except BaseException:
             self.unseen = edit.sent
             raise
         finally:
             self.uncertain |= edit.may_still_land
+        self._see(account)
         if edit.sent:
             self._learn_from(edit)
         return edit.refusal

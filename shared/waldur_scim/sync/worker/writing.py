@@ -38,11 +38,12 @@ def _write_user(batch: Batch, writer: Writer, planned: Planned) -> Applied:
             continue
         written = _write_account(batch, writer, reading.record, allowed, found.account)
         may_still_land |= written.may_still_land
-        if written.error:
+        if written.account and written.changed_hands and found.plan().add:
+            result = _take_back(batch, writer, reading.record, found, written.account)
+            errors.append(ScimError(f"{written.error}; {result}"))
+        elif written.error:
             errors.append(written.error)
-        if written.account and _is_a_strangers(found, written.account):
-            errors.append(_take_back(batch, writer, reading.record, found, written.account))
-        elif written.account:
+        if written.account and not written.changed_hands:
             seen = found._replace(account=written.account)
             removals_wait |= bool(seen.plan().remove)
             needs_a_run |= not seen.plan().remove.keys() <= found.plan().remove.keys()
@@ -54,15 +55,9 @@ def _write_user(batch: Batch, writer: Writer, planned: Planned) -> Applied:
     return Applied(reading, failure, removals_wait, may_still_land, needs_a_run)
 
 
-def _is_a_strangers(found: UserAccount, now: Account) -> bool:
-    """Whether the id has passed to another userName since we looked, and got our grant."""
-    before = found.account.user_name if found.account else ""
-    return bool(found.plan().add and before and now.user_name and not now.is_named(before))
-
-
 def _take_back(
     batch: Batch, writer: Writer, record: UserRecord, found: UserAccount, account: Account
-) -> SyncError:
+) -> str:
     granted = [value for value in account.entitlements if value in found.plan().add]
     theirs = set(account.entitlements).difference(granted)
     goal = Goal(Assessment.refusing(WRONG_ACCOUNT), batch.services.rules, granted, theirs)
@@ -73,12 +68,9 @@ def _take_back(
         intents.settle(
             record, stray._replace(account=written.account), batch.services, watched=True
         )
-    result = (
-        f"it could not be taken back: {written.error}" if written.error else "it was taken back"
-    )
-    return ScimError(
-        f"the SCIM id {account.id} passed to {account.user_name} as we wrote; {result}"
-    )
+    if written.error:
+        return f"the grant could not be taken back: {written.error}"
+    return "the grant was taken back"
 
 
 def _write_account(
