@@ -64,5 +64,8 @@ def _set_copy(runtime: Runtime, user: str, block: Block | None) -> None:
 
     def change(record: UserRecord) -> None:
         record.block, record.service = block, record.service or settings.scim_service
+        if block and block.username:
+            # The user may be renamed before any sync has looked under this name.
+            record.written.setdefault(block.username, [])
 
     ledger.edit(runtime.store, runtime.clock, [user], change, runtime.keep_until(settings))

@@ -108,7 +108,8 @@ class DirectLookups:
         # A worker's own records are newer than the store's.
         known = {record.user: record for record in (*others, *records)}.values()
         copies = [record for record in known if record.block]
-        wanted = {*users, *(r.user for r in copies), *(r.block.user for r in copies if r.block)}
+        # A store that was restored may know whose an account was, and not that they are blocked.
+        wanted = {*users, *(r.user for r in known), *(r.block.user for r in copies if r.block)}
         if self._coverage.filled_at:
             stored = runtime.blocks.find(set(map(key_of, wanted)))
         else:
@@ -163,4 +164,5 @@ class LookupsWithoutWaldur(DirectLookups):
         return record.written.get(record.username, ())
 
     def logins_of(self, user: str) -> Collection[Login]:
-        return self._store.records([user])[user].logins.keys()
+        # Its other logins include any that a sync took off them as somebody else's.
+        return self._store.records([user])[user].held_logins

@@ -205,7 +205,7 @@ class _Search:
 
         if self._add_from_waldur(in_waldur, "", how):
             return
-        owners = DirectLookups(services).owners(account)
+        owners = [user for user in DirectLookups(services).owners(account) if not is_orphan(user)]
         records = self._runtime.store.records(owners).values() if owners else ()
         names = account.id, account.user_name
         latest = [r for r in records if r.accounts[-1].id == account.id and r.username in names]
@@ -214,15 +214,15 @@ class _Search:
         else:
             self._add_owners(account.user_name or account.id, how)
 
-    def _add_scim_name(self, name: str) -> None:
+    def _add_scim_name(self, name: str, how: str = "SCIM name") -> None:
         try:
             account = self._services.scim.find(name)
         except ScimError as error:
             account, self._scim_error = None, error
         if account and account.is_named(name):
-            self._add_owner_of(account, "SCIM name")
+            self._add_owner_of(account, how)
         else:
-            self._add_owners(name, "SCIM name")
+            self._add_owners(name, how)
 
     def _add_owners(self, name: str, how: str) -> None:
         """Whoever has the name in Waldur; else whoever had it; else the name itself."""
@@ -241,7 +241,7 @@ class _Search:
 
     def _add_remembered(self, user: str, name: str, how: str) -> None:
         if is_orphan(user):
-            self._add_owners(user.removeprefix(ORPHAN_PREFIX), how)
+            self._add_scim_name(user.removeprefix(ORPHAN_PREFIX), how)
             return
         last = self._last_name(user) or name
         former = last if folded(last) == folded(name) else name
