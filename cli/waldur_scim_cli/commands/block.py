@@ -122,11 +122,12 @@ def unblock(name: Name, stack: MaybeStack = None, as_json: AsJson = False) -> No
         context.if_interrupted("No block was lifted.")
         with context.reading() as services:
             user, blocks = queries.whom_to_unblock(_impatient(services), name)
+            heirs = [each for each in queries.freed_by(services, blocks) if each.key != user.key]
         person = context.person
         context.if_interrupted("The block may be lifted, and the user not synced; see `explain`.")
         for lifted in blocks:
             operations.unblock(runtime, lifted, person)
-        entries, error = _sync_after(context, user)
+        entries, error = _sync_after(context, user, heirs)
         data = {
             "unblocked": list(map(report.block_entry, blocks)),
             "users": entries,
@@ -135,14 +136,19 @@ def unblock(name: Name, stack: MaybeStack = None, as_json: AsJson = False) -> No
         context.finish(data, _show_unblock, Exit.FAILED if error else Exit.DONE)
 
 
-def _sync_after(context: Context, user: User) -> tuple[list[Json], str | None]:
-    if is_orphan(user.key):
+def _sync_after(context: Context, user: User, heirs: list[User]) -> tuple[list[Json], str | None]:
+    users = [each for each in (user, *heirs) if not is_orphan(each.key)]
+    if not users:
         return [], str(user.waldur_error) if user.waldur_error else None
     try:
-        [result] = one_user.sync_users(context, [user])
+        results = one_user.sync_users(context, users)
     except SyncError as error:
         return [], str(error)
-    return [report.result_entry(result)], str(result.error) if result.error else None
+    if context.stack_name:
+        # The worker may have read the lifted block from SSM, so the next run looks again.
+        context.runtime.store.mark_due([each.key for each in users], context.runtime.clock.now())
+    failure = next((str(result.error) for result in results if result.error), None)
+    return list(map(report.result_entry, results)), failure
 
 
 def _show_unblock(data: Json) -> None:

@@ -41,7 +41,7 @@ def explain(
             "user_uuid": as_uuid(user.key),
             "username": standing.name,
             "matched_by": user.matched_by,
-            **_chain(facts, assessment, services.rules, now),
+            **_chain(standing, assessment, services.rules, now),
             "accounts": _accounts(standing),
             "block": standing.block and report.block_entry(standing.block),
             "warnings": [*standing.warnings, *_namesakes(services, user)],
@@ -83,7 +83,8 @@ def _role(role: Role, now: float) -> str:
     return f"{role.project_name} ({tense} {iso_time(role.expires_at)})"
 
 
-def _chain(facts: Facts | None, assessment: Assessment | None, rules: Rules, now: float) -> Json:
+def _chain(standing: UserStanding, assessment: Assessment | None, rules: Rules, now: float) -> Json:
+    facts = standing.facts
     if facts is None or assessment is None:
         return {"chain": [_link(Condition.USER, False, "not in Waldur")], "offerings": []}
     active = facts.user.active
@@ -100,11 +101,14 @@ def _chain(facts: Facts | None, assessment: Assessment | None, rules: Rules, now
             _link(Condition.USER, active, "active" if active else "inactive"),
             _link(Condition.ROLE, assessment.failed is None if active else None, roles),
         ],
-        "offerings": [_offering(v, facts, rules) for v in relevant or assessment.verdicts],
+        "offerings": [
+            _offering(verdict, facts, rules, standing.refused)
+            for verdict in relevant or assessment.verdicts
+        ],
     }
 
 
-def _offering(verdict: Verdict, facts: Facts, rules: Rules) -> Json:
+def _offering(verdict: Verdict, facts: Facts, rules: Rules, refused: dict[str, str]) -> Json:
     offering = verdict.offering
     projects = {role.project: role.project_name for role in facts.user.roles}
     resources = [
@@ -128,7 +132,10 @@ def _offering(verdict: Verdict, facts: Facts, rules: Rules) -> Json:
         )
         for condition, actual in zip(_OFFERING_LINKS, found, strict=True)
     ]
-    return {"name": offering.name, "uuid": offering.uuid, "chain": chain, "reason": verdict.reason}
+    refusals = [refused[value] for value in verdict.values if value in refused]
+    chain += [_link(Condition.LOGIN, False, why) for why in refusals]
+    reason = "; ".join(refusals) or verdict.reason
+    return {"name": offering.name, "uuid": offering.uuid, "chain": chain, "reason": reason}
 
 
 def _accounts(standing: UserStanding) -> list[Json]:
@@ -139,6 +146,7 @@ def _accounts(standing: UserStanding) -> list[Json]:
             "username": name,
             "found": True,
             "active": None,
+            "block": None,
             "entitlements": [
                 {"value": value, "expected": False, "held": True, "ours": True} for value in values
             ],
@@ -156,6 +164,7 @@ def _account(target: UserAccount, *, expectation_known: bool) -> Json:
         "username": target.name,
         "found": target.account is not None,
         "active": target.account and target.account.active,
+        "block": target.block and report.block_entry(target.block),
         "entitlements": [
             {
                 "value": value,
@@ -189,6 +198,9 @@ def _show(data: Json) -> None:
         line("SCIM user ", (account["username"], "bold"))
         if not account["found"]:
             line(("  FAIL  not found", "bold red"))
+        if account["block"] and not data["block"]:
+            whose = f"as {account['block']['username']}'s account, "
+            prose(("  FAIL  blocked ", "bold red"), whose, report.describe_block(account["block"]))
         if account["active"] is False:
             line(("  FAIL  the account is inactive", "bold red"))
         if account["entitlements"]:

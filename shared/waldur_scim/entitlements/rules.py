@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 from waldur_scim.entitlements import urn
 from waldur_scim.entitlements.facts import Facts, Offering, OfferingUser, Role
 from waldur_scim.entitlements.hosts import Hosts, login_hosts
-from waldur_scim.entitlements.logins import EVERY_LOGIN, Login, logins_given_by
+from waldur_scim.entitlements.logins import EVERY_LOGIN, Login, login_in, logins_given_by
 
 
 class Rules(NamedTuple):
@@ -170,6 +170,14 @@ def _unsafe_text(offering: Offering, offering_user: OfferingUser | None, rules: 
     if offering_user and offering_user.username and not urn.is_safe_login(offering_user.username):
         unsafe.append(f"username {offering_user.username!r}")
     return [f"{offering.name}: the {text} is not safe in a URN; never granted" for text in unsafe]
+
+
+def why_disputed(value: str, rules: Rules) -> str:
+    """Why a value that its holder keeps would be refused to a newcomer."""
+    login = login_in(value)
+    if login.name in rules.denied_logins:
+        return f"{login} is in SCIM_DENIED_LOGINS, and stays only because it was already held"
+    return f"Waldur gives {login} to somebody else too"
 
 
 def why_not(value: str, assessment: Assessment, rules: Rules) -> str:

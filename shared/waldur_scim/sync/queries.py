@@ -8,6 +8,7 @@ from waldur_scim.sync.answers import trail
 from waldur_scim.sync.answers.blocks import (
     block_warnings,
     doubt_about_block,
+    freed_by,
     whom_to_block,
     whom_to_unblock,
 )
@@ -61,6 +62,7 @@ __all__ = [
     "doubt_about_block",
     "examine",
     "find_user",
+    "freed_by",
     "full_run_is_owed",
     "held_removals",
     "history",

@@ -1,10 +1,14 @@
 """Whom `block` and `unblock` mean, and whether a blocked user's values can be called gone."""
 
+from waldur_scim.entitlements.identifiers import folded
+from waldur_scim.entitlements.logins import login_in
 from waldur_scim.errors import NotFound
 from waldur_scim.sync.answers.standing import UserStanding
+from waldur_scim.sync.identity.blocked import in_force
 from waldur_scim.sync.identity.names import SeveralUsers, User, every_match, find_only_user
 from waldur_scim.sync.results import ORPHAN_PREFIX, Result, is_orphan
 from waldur_scim.sync.services import Services
+from waldur_scim.sync.state import ledger
 from waldur_scim.sync.state.blocks import Block, Blocks
 from waldur_scim.sync.state.users import known_names
 
@@ -42,6 +46,11 @@ def block_warnings(standing: UserStanding) -> list[str]:
         )
     elif is_orphan(standing.user.key):
         warnings.append("Waldur has no such user, so the block is on the name.")
+    warnings += [
+        f"The SCIM user {name} can still log in as {login_in(value)}, which is their login too."
+        for name, values in standing.shared.items()
+        for value in values
+    ]
     if standing.strays_unseen or standing.scim_error:
         warnings.append("Other SCIM users could not all be searched for this user's logins.")
     return warnings
@@ -49,14 +58,31 @@ def block_warnings(standing: UserStanding) -> list[str]:
 
 def whom_to_unblock(services: Services, text: str) -> tuple[User, list[Block]]:
     """The one blocked user whom the text can mean. They may be blocked by name as well."""
-    stored, blocked = services.runtime.blocks.read().all, {}
-    for user in every_match(services, text):
-        names = {user.name, *known_names(services.runtime.store.records([user.key]).get(user.key))}
-        own = [each for each in stored if Blocks([each]).of(user.key, names)]
-        if own:
+    runtime, users = services.runtime, every_match(services, text)
+    records = runtime.store.records([user.key for user in users])
+    stored = in_force(runtime.blocks.read(), records.values(), runtime.clock.now()).all
+    blocked = {}
+    for user in users:
+        names = {user.name, *known_names(records.get(user.key))}
+        if own := [each for each in stored if Blocks([each]).of(user.key, names)]:
             blocked[user] = own
+    if not blocked:
+        # The block itself may be all that remembers a deleted user's name.
+        named = (each for each in stored if folded(each.username) == folded(text.strip()))
+        blocked = {User(each.user, each.username, "name on record"): [each] for each in named}
     if len(blocked) > 1:
         raise SeveralUsers(text, blocked)
     if not blocked:
         raise NotFound(f"'{text}' is not blocked; `waldur-scim status` lists those who are")
     return blocked.popitem()
+
+
+def freed_by(services: Services, lifted: list[Block]) -> list[User]:
+    """Those whose own accounts the blocked user's have become."""
+    ids = [known.id for block in lifted for known in block.accounts]
+    records = ledger.named(services.runtime.store, ids) if ids else []
+    return [
+        User(record.user, record.username, "account")
+        for record in records
+        if record.accounts and record.accounts[-1].id in ids
+    ]

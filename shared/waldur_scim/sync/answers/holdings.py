@@ -8,7 +8,7 @@ from waldur_scim.entitlements import urn
 from waldur_scim.entitlements.facts import Facts
 from waldur_scim.entitlements.identifiers import folded
 from waldur_scim.entitlements.plan import Goal
-from waldur_scim.entitlements.rules import Assessment, live_roles, why_not
+from waldur_scim.entitlements.rules import Assessment, live_roles, why_disputed, why_not
 from waldur_scim.errors import SyncError
 from waldur_scim.scim.resources import Account
 from waldur_scim.sync.identity.pairing import UserAccount
@@ -84,6 +84,7 @@ class Holdings:
         self._services, self._sides, self._now = services, sides, now
         self._rules = services.rules
         self._holds = {hold.user: hold.removals for hold in holds.waiting(services.runtime.store)}
+        self._disputed: set[tuple[str, str]] = set()
         self._attributed: set[str] = set()
         #: Why each user could not be judged, by name.
         self.unreadable: dict[str, str] = {}
@@ -105,6 +106,7 @@ class Holdings:
                 unjudged |= {folded(each): (user, str(person)) for each in (name, *known)}
                 continue
             facts = person.facts
+            self._disputed.update((user, value) for value in person.disputed)
             for found in person.accounts:
                 if found.former:
                     former.append((user, facts, found))
@@ -153,6 +155,8 @@ class Holdings:
         """Nothing for a value that is not about SSH, and several for one that joins several."""
         goal, namespace = found.goal, self._rules.namespace
         if reason := goal.assessment.expected.get(value):
+            if (user, value) in self._disputed:
+                reason += f"; but {why_disputed(value, self._rules)}"
             yield value, Standing.JUSTIFIED, reason
         elif urn.is_tangled(value, namespace):
             for part in urn.untangled(value, namespace):

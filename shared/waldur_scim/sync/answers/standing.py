@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from waldur_scim.entitlements import urn
 from waldur_scim.entitlements.facts import Facts
 from waldur_scim.entitlements.logins import Login, login_in
+from waldur_scim.entitlements.rules import why_disputed
 from waldur_scim.errors import ScimError, SyncError, WaldurError
 from waldur_scim.sync.identity.direct_lookups import DirectLookups, LookupsWithoutWaldur
 from waldur_scim.sync.identity.names import User, listed_accounts
@@ -23,8 +24,13 @@ class UserStanding:
     block: Block | None = None
     facts: Facts | None = None
     accounts: list[UserAccount] = field(default_factory=list)
+    #: By value: why it is not granted although Waldur calls for it, or why it is in dispute.
+    refused: dict[str, str] = field(default_factory=dict)
+    disputed: dict[str, str] = field(default_factory=dict)
     #: The user's logins on accounts whose owners Waldur does not give them, by account name.
     strays: dict[str, list[str]] = field(default_factory=dict)
+    #: Those on accounts whose owners Waldur gives them as well.
+    shared: dict[str, list[str]] = field(default_factory=dict)
     #: The SCIM user list was too long or too poor to show every such account.
     strays_unseen: bool = False
     waldur_error: SyncError | None = None
@@ -94,6 +100,8 @@ def _resolve(services: Services, standing: UserStanding, lookups: DirectLookups)
         record.written.setdefault(name, [])
     person = resolve(services, record, facts, lookups)
     standing.accounts, standing.block = list(person.accounts), person.block
+    standing.refused = person.refused or {}
+    standing.disputed = {value: why_disputed(value, services.rules) for value in person.disputed}
     if not standing.expected:
         logins = services.rules.logins(facts) if facts else {*record.logins, *record.held_logins}
         _find_strays(services, standing, logins, lookups)
@@ -124,5 +132,6 @@ def _find_strays(
         if held and account.id not in known:
             owner = owner_of(services, account, lookups)
             theirs = lookups.logins_of(owner) if owner else ()
-            if wrong := [value for value in held if login_in(value) not in theirs]:
-                standing.strays[account.user_name or account.id] = wrong
+            for value in held:
+                kind = standing.shared if login_in(value) in theirs else standing.strays
+                kind.setdefault(account.user_name or account.id, []).append(value)

@@ -71,6 +71,8 @@ def judge(runtime: Runtime, standing: UserStanding) -> Verdict:
         return _out_of_step(runtime, standing, State.ACCESS_MISSING, missing)
     if own.account.active is False:
         return Verdict(State.ACCOUNT_INACTIVE, f"The values are in place. {_inactive(own)}")
+    if doubts := [*standing.refused.values(), *standing.disputed.values()]:
+        return Verdict(State.HAS_ACCESS, f"The user has access, but {'; '.join(doubts)}.")
     return Verdict(State.HAS_ACCESS, "The user has access, as Waldur says.")
 
 
@@ -154,9 +156,9 @@ def _could_lose_values(own: UserAccount) -> bool:
 def _remedy(runtime: Runtime, standing: UserStanding) -> Remedy:
     user, block = standing.user, standing.block
     is_off = not runtime.settings(writing=False).enabled
-    if block and standing.waldur_error:
-        return Remedy(switch_on=is_off, block=(user.key, block.reason))
     handles = [ORPHAN_PREFIX + name for name in standing.strays]
     if not handles or any(each.plan().size or each.fault() for each in standing.accounts):
+        if block and standing.waldur_error:
+            return Remedy(switch_on=is_off, block=(user.key, block.reason), sync=tuple(handles))
         handles.insert(0, user.handle)
     return Remedy(switch_on=is_off, sync=tuple(handles))
