@@ -1,10 +1,13 @@
 import os
 from contextlib import ExitStack
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 
 from tests.support.harness import Harness
 from tests.support.local_stack import LocalStack
+from tests.support.site import Site
 from waldur_scim.settings.names import SECRET_FILES, SETTINGS
 from waldur_scim_tools.sandbox.centre import SCIM_KEY, Centre
 from waldur_scim_tools.sandbox.emulator import aim_at_emulator, running_emulator
@@ -54,6 +57,13 @@ def emulator_log():
 @pytest.fixture
 def sync():
     return Harness()
+
+
+@pytest.fixture
+def site(monkeypatch):
+    # In memory where the system offers that: waiting for the disk is a third of a command's time.
+    with TemporaryDirectory(dir="/dev/shm" if os.access("/dev/shm", os.W_OK) else None) as folder:
+        yield Site(Path(folder, "site.sqlite3"), monkeypatch)
 
 
 @pytest.fixture

@@ -3,17 +3,23 @@
 import json
 import logging
 import shlex
+from unittest.mock import patch
 
+from typer.main import get_command
 from typer.testing import CliRunner
 
 from waldur_scim_cli.app import app
+
+# Typer would build every command anew for each call.
+_BUILT = get_command(app)
 
 
 def run(*arguments, code=0, **environment):
     logger = logging.getLogger("waldur_scim")
     handlers = logger.handlers
     try:
-        done = CliRunner().invoke(app, arguments, env=environment, catch_exceptions=False)
+        with patch("typer.testing._get_command", lambda _: _BUILT):
+            done = CliRunner().invoke(app, arguments, env=environment, catch_exceptions=False)
     finally:
         logger.handlers = handlers
     assert done.exit_code == code, done.output
