@@ -8,6 +8,7 @@ import pytest
 from tests.support.command import COMMAND
 from tests.support.harness import Harness, patches
 from tests.support.in_process import data, follow_remedy, run
+from tests.support.surroundings import refuse
 from waldur_scim.clock import Clock
 from waldur_scim.sync import operations
 from waldur_scim.sync.local import local_runtime
@@ -27,12 +28,6 @@ def ada(centre):
     user = centre.add_member("ada")
     run("sync", "--all")
     return user
-
-
-def refuse(server, status, method=None):
-    server.intercept = lambda request, app: (
-        json_response(status, {}) if method in (None, request.method) else app(request)
-    )
 
 
 def checks(**options):

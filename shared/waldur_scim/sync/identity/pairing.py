@@ -15,6 +15,7 @@ from waldur_scim.sync.services import Services
 from waldur_scim.sync.state.blocks import Block
 from waldur_scim.sync.state.users import KnownName, UserRecord
 
+GONE_FROM_WALDUR = "the user was deleted in Waldur"
 WRONG_ACCOUNT = "the account is not this user's"
 
 
@@ -72,7 +73,7 @@ class _Pairing:
         self._mode = services.settings.user_lookup
 
     def accounts(self, facts: Facts | None, names: Mapping[str, KnownName]) -> list[UserAccount]:
-        reason = "the user was renamed in Waldur" if facts else "the user was deleted in Waldur"
+        reason = "the user was renamed in Waldur" if facts else GONE_FROM_WALDUR
         if is_orphan(self._user):
             reason = "no Waldur user has this name"
             names = {self._user.removeprefix(ORPHAN_PREFIX): KnownName(), **names}
