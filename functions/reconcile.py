@@ -8,7 +8,7 @@ from typing import Any
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
 from waldur_scim import tasks
-from waldur_scim.aws.invocation import begin_invocation
+from waldur_scim.aws.invocation import begin_invocation, report_problems
 from waldur_scim.aws.logs import logger
 from waldur_scim.aws.probe import probe
 from waldur_scim.errors import InputError, SyncError
@@ -23,15 +23,26 @@ _POLL_SECONDS = 180
 
 def handler(event: dict[str, Any] | None, context: LambdaContext) -> dict[str, Any]:
     runtime, event = begin_invocation(context), event or {}
+    if _mode(event) == "probe":
+        return probe(runtime)
+    try:
+        return _handle(runtime, event)
+    finally:
+        report_problems(runtime)
+
+
+def _mode(event: dict[str, Any]) -> str:
+    return str(event.get("mode", "recent")).strip().lower()
+
+
+def _handle(runtime: Runtime, event: dict[str, Any]) -> dict[str, Any]:
     if run_id := event.get("plan_run"):
         operations.scan_for(runtime, run_id, event["hop"])
         return queries.run_status(runtime, run_id)
     if request := event.get("command_line"):
         run_id = operations.sync_recent(runtime, request["trigger"], **request["options"])
         return queries.run_status(runtime, run_id)
-    mode = str(event.get("mode", "recent")).strip().lower()
-    if mode == "probe":
-        return probe(runtime)
+    mode = _mode(event)
     if mode == "poll":
         return _poll(runtime)
     if mode == "report_held":

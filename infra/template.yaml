@@ -647,6 +647,58 @@ Resources:
       Protocol: email
       Endpoint: !Ref AlarmEmail
 
+  AccessRemainsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-access-remains
+      AlarmDescription: Someone may keep access that should be gone. Run waldur-scim status.
+      Namespace: WaldurScimSync
+      MetricName: AccessRemains
+      Dimensions: [{Name: Stack, Value: !Ref AWS::StackName}]
+      # The least of each poll's count, so that a retry which soon succeeds wakes nobody.
+      Statistic: Minimum
+      Period: 600
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: ignore
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  OpenProblemsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-open-problems
+      AlarmDescription: A problem needs a person. Run waldur-scim status.
+      Namespace: WaldurScimSync
+      MetricName: OpenProblems
+      Dimensions: [{Name: Stack, Value: !Ref AWS::StackName}]
+      Statistic: Minimum
+      Period: 900
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: ignore
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
+  OldChangesAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${AWS::StackName}-old-changes
+      AlarmDescription: A removal or a role change has waited 15 minutes, so someone may keep access.
+      Namespace: WaldurScimSync
+      MetricName: ChangeWait
+      Dimensions: [{Name: Stack, Value: !Ref AWS::StackName}]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 900
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+      OKActions: [!Ref AlarmTopic]
+
   RoleDeadLettersAlarm:
     Type: AWS::CloudWatch::Alarm
     Properties:
@@ -1075,6 +1127,8 @@ Resources:
           {"type": "metric", "width": 12, "height": 6, "properties": {
             "title": "Waiting for a person",
             "region": "${AWS::Region}", "stat": "Maximum", "period": 3600, "metrics": [
+              ["WaldurScimSync", "OpenProblems", "Stack", "${AWS::StackName}"],
+              ["WaldurScimSync", "AccessRemains", "Stack", "${AWS::StackName}"],
               ["WaldurScimSync", "HeldRemovals", "Stack", "${AWS::StackName}"],
               ["WaldurScimSync", "Orphans", "Stack", "${AWS::StackName}"],
               ["AWS/SQS", "ApproximateNumberOfMessagesVisible", "QueueName", "${RoleDeadLetters.QueueName}", {"label": "Role dead letters"}],

@@ -15,7 +15,8 @@ from waldur_scim.aws.names import MAX_RECEIVES
 from waldur_scim.aws.runtime import stack_runtime
 from waldur_scim.errors import SyncError
 from waldur_scim.sync.runtime import Observer
-from waldur_scim.sync.state import runs, watermark
+from waldur_scim.sync.state import halt, runs, watermark
+from waldur_scim.sync.state.watermark import Moment
 from waldur_scim_cli.checks.deployment import NEEDED_CONCURRENCY
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh
 from waldur_scim_tools.sandbox.server import json_response
@@ -210,7 +211,7 @@ def test_every_metric_that_an_alarm_or_the_dashboard_reads_is_emitted(stack, cen
     for widget in json.loads(dashboard["DashboardBody"])["widgets"]:
         read |= {(m[0], m[1], ((m[2], m[3]),)) for m in widget["properties"]["metrics"]}
     ours = {metric for metric in read if not metric[0].startswith("AWS/")}
-    assert len(ours) == 13
+    assert len(ours) == 16
 
     stack.send({"user_uuid": centre.add_member("joiner")})
     stack.send({"user_uuid": centre.add_member("leaver", role=False, holds=[ssh("leaver")])})
@@ -219,7 +220,7 @@ def test_every_metric_that_an_alarm_or_the_dashboard_reads_is_emitted(stack, cen
     stack.full_sync()
     store, now = stack_runtime(stack.names, Observer()).store, time.time()
     runs.put(store, runs.Run("silent", "full", "daily", now - 7200, alive_until=now - 3600))
-    watermark.advance(store, now, now, full=False, open_run="silent")
+    watermark.advance(store, Moment(now, now), Moment(now, now), full=False, open_run="silent")
     stack.hourly()
     stack.drained()
 
@@ -237,3 +238,7 @@ def test_every_metric_that_an_alarm_or_the_dashboard_reads_is_emitted(stack, cen
     centre.waldur_server.intercept = centre.scim_server.intercept
     assert stack.invoke("reconcile", {"mode": "poll"})["state"] == "failed"
     eventually(lambda: ours <= stack.metrics().keys(), patience=30)
+    halt.begin(store, "the list was replaced")
+    stack.invoke("reconcile", {"mode": "poll"})
+    problems = "WaldurScimSync", "OpenProblems", (("Stack", stack.name),)
+    eventually(lambda: stack.metrics()[problems][0] == 0 < stack.metrics()[problems][-1])

@@ -14,6 +14,7 @@ from waldur_scim.sync.queue.delivery import Delivery
 from waldur_scim.sync.queue.dispatcher import Queue
 from waldur_scim.sync.queue.jobs import Job, JobEntry, ScannedGrant
 from waldur_scim.sync.state import full_run, runs
+from waldur_scim.sync.worker import inbox
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh
 
 
@@ -98,7 +99,40 @@ def test_messages_that_find_no_time_left_are_handed_back_and_not_failed(centre, 
     first, second = sync.sent.pop(Queue.REMOVAL)
     sync.runtime.ends_at = sync.clock.now() + 30
     assert deliver(sync, [first, second], Queue.REMOVAL) == [None, None]
-    assert (len(patches(centre)), sync.sent[Queue.REMOVAL]) == (20, [second])
+    assert (len(patches(centre)), users_on(sync, Queue.REMOVAL)) == (20, Job.decode(second).users)
+
+
+@pytest.mark.parametrize("sender", ["run", "outside"])
+def test_a_removal_that_is_handed_back_again_and_again_keeps_its_age(
+    centre, sync, monkeypatch, sender
+):
+    for name in ("SCIM_MAX_CONCURRENCY", "SCIM_BATCH_SIZE"):
+        monkeypatch.setenv(name, "1")
+    leavers = [centre.add_member(f"u{n}", role=False, holds=[ssh(f"u{n}")]) for n in range(25)]
+    queue = Queue.REMOVAL if sender == "run" else Queue.ROLE
+    if sender == "run":
+        operations.sync_everybody(sync.runtime, "full")
+    else:
+        monkeypatch.setattr(inbox, "_MOST_USERS_TOGETHER", 1)
+        sync.send(queue, naming(leavers))
+
+    class Hanging(httpx.HTTPTransport):
+        def handle_request(self, request):
+            if request.method == "PATCH":
+                sync.clock.offset += request.extensions["timeout"]["read"]
+                raise httpx.ReadTimeout("timed out")
+            return super().handle_request(request)
+
+    sync.runtime, began = sync.cold_runtime(Hanging()), sync.clock.now()
+    for _ in range(5):
+        # As the queue gives them: each was sent anew a moment ago, and is on its first try.
+        fresh = [Delivery(queue, body, sync.clock.now()) for body in sync.sent.pop(queue)]
+        sync.runtime.ends_at = sync.clock.now() + 35
+        operations.handle_deliveries(sync.runtime, fresh)
+        waited = sync.clock.now() - began
+        sync.pass_hours(centre, 4 / 60)
+    assert sync.metrics["ChangeWait"][0] < 900 < waited
+    assert sync.metrics["ChangeWait"][-1] == pytest.approx(waited, abs=30)
 
 
 def test_requests_during_a_scan_share_one_follow_up_that_sees_what_changed(centre, sync):

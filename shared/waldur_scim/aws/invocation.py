@@ -9,6 +9,7 @@ from aws_lambda_powertools.utilities.typing import LambdaContext
 from waldur_scim.aws.logs import logger
 from waldur_scim.aws.names import Names
 from waldur_scim.aws.runtime import stack_runtime
+from waldur_scim.sync import queries
 from waldur_scim.sync.runtime import Observer, Runtime
 
 METRIC_NAMESPACE = "WaldurScimSync"
@@ -20,7 +21,7 @@ class CloudWatchObserver(Observer):
 
     def metric(self, name: str, value: float) -> None:
         # Written at once, so that an invocation that times out has still raised its alarms.
-        unit = MetricUnit.Seconds if name == "SyncDelay" else MetricUnit.Count
+        unit = MetricUnit.Seconds if name in ("SyncDelay", "ChangeWait") else MetricUnit.Count
         with single_metric(name=name, unit=unit, value=value, namespace=METRIC_NAMESPACE) as metric:
             metric.add_dimension("Stack", self._stack)
 
@@ -36,3 +37,10 @@ def begin_invocation(context: LambdaContext) -> Runtime:
     runtime = lambda_runtime()
     runtime.ends_at = time.time() + context.get_remaining_time_in_millis() / 1000
     return runtime
+
+
+def report_problems(runtime: Runtime) -> None:
+    """Access that remains has its own alarm, so that a problem of long standing cannot hide it."""
+    counts = {problem.kind: problem.count for problem in queries.open_problems(runtime)}
+    runtime.observer.metric("OpenProblems", len(counts))
+    runtime.observer.metric("AccessRemains", counts.get(queries.ProblemKind.ACCESS_REMAINS, 0))

@@ -23,6 +23,15 @@ class Delivery(NamedTuple):
             return replace(message, changed_at=self.sent_at)
         return message
 
+    def waiting_since(self) -> float:
+        return min(self.content().changed_at or self.sent_at, self.sent_at)
+
+    def body_to_send_again(self) -> str:
+        """A queue counts a new message's age from nothing, so the body keeps the time."""
+        if self.queue is Queue.BULK:
+            return self.body
+        return replace(self.content(), changed_at=self.waiting_since()).encode()
+
 
 def parse_own(body: str) -> Job | Request:
     """A message on the removal or the bulk queue, which only the stack writes to."""

@@ -37,12 +37,21 @@ def handle_deliveries(runtime: Runtime, deliveries: Sequence[Delivery]) -> list[
             contents[position] = delivery.content()
         except InputError as error:
             errors[position] = error
+    handed_back: list[int] = []
     for number, task in enumerate(_tasks(runtime, deliveries, contents)):
         if number and runtime.seconds_left < _SECONDS_TO_BEGIN:
+            handed_back += task.messages
             later = [deliveries[position] for position in task.messages]
             task = task._replace(work=partial(_hand_back, runtime, later))
         errors |= _errors_of(task)
+    _report_wait(runtime, [deliveries[p] for p in contents if p in handed_back or errors.get(p)])
     return [errors.get(position) for position in range(len(deliveries))]
+
+
+def _report_wait(runtime: Runtime, unfinished: Sequence[Delivery]) -> None:
+    """The queues' own alarms never see the age of a message that is handed back in time."""
+    if times := [each.waiting_since() for each in unfinished if each.queue is not Queue.BULK]:
+        runtime.observer.metric("ChangeWait", max(0, runtime.clock.now() - min(times)))
 
 
 def _tasks(
@@ -98,5 +107,5 @@ def _errors_of(task: _Task) -> dict[int, Exception | None]:
 
 def _hand_back(runtime: Runtime, deliveries: Sequence[Delivery]) -> list[Result]:
     for delivery in deliveries:
-        runtime.dispatcher.send(delivery.queue, [delivery.body])
+        runtime.dispatcher.send(delivery.queue, [delivery.body_to_send_again()])
     return []
