@@ -84,7 +84,10 @@ def sync_user_batch_entitlements(user_uuids: list[str]) -> dict[str, Any]:
 def sync_recent_entitlements() -> dict[str, Any]:
     """Syncs whoever changed in the last two hours, or since the last success. Returns the run."""
     with _runtime() as runtime:
-        return _run(runtime, operations.sync_recent(runtime, "hourly"))
+        status_of = functools.partial(_run, runtime)
+        return queries.with_follower(
+            status_of(operations.sync_recent(runtime, "hourly")), status_of
+        )
 
 
 @_skips_when_off

@@ -234,3 +234,11 @@ def test_what_aws_does_under_load_and_the_emulator_never_does(dynamo):
         events.unregister("before-send.dynamodb", answer)
     assert not any(faults.values())
     assert (dynamo.history("u"), list(holds.read_all(dynamo))) == ([change()], ["u"])
+
+
+def test_only_a_lease_that_still_runs_counts_as_leased(store):
+    store.lease(["running"], "worker", 0, 20)
+    store.lease(["lapsed"], "worker", 0, 10)
+    store.release(list(store.lease(["ended"], "worker", 0, 20).values()), "worker", [], LATER)
+    assert store.leased(["running", "lapsed", "ended", "unknown"], 15) == {"running"}
+    assert store.leased([], 15) == set()

@@ -32,7 +32,7 @@ def check_state(context: Context, enabled: bool) -> Iterator[Check]:
         detail = "there is none, so deleted users, holds, halts and changes are forgotten"
         yield Check("state file", WARN, detail, "name a writable file in WALDUR_SCIM_STATE")
         return
-    problems = queries.open_problems(runtime)
+    problems = queries.open_problems(runtime, thorough=True)
     failed = {_ROWS[problem.kind]: problem for problem in problems}
     for name, problem in failed.items():
         yield Check(name, FAIL, problem.detail, problem.fix)

@@ -49,3 +49,10 @@ def _show_summary(data: Json) -> None:
         prose(f"  {users:>{width},}  ", reason)
     if rest := reasons[_REASONS_SHOWN:]:
         line(f"  and {count(len(rest), 'other reason')}")
+    if gone := data["reasons"].get(queries.GONE_FROM_WALDUR):
+        prose(
+            ("Check first: ", "bold yellow"),
+            f"Waldur no longer knows {count(gone, 'user')}. If nobody deleted them, WALDUR_API_URL "
+            "names another Waldur, or one that has lost its data. Then approve nothing: "
+            "correct that, and run `waldur-scim sync --all`.",
+        )

@@ -48,6 +48,7 @@ def status(
 
 def overview(context: Context) -> Json:
     runtime = context.runtime
+    runtime.store.check_sound()
     problems = {problem.kind: problem for problem in queries.open_problems(runtime)}
     halted, left = problems.get(ProblemKind.HALTED), problems.get(ProblemKind.ACCESS_REMAINS)
     last_success, orphans = queries.last_success(runtime), queries.orphans(runtime)

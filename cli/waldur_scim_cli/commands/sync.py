@@ -1,5 +1,6 @@
 """`waldur-scim sync`."""
 
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -41,7 +42,7 @@ def sync(
         else:
             data = _run(context, recent, options)
             code = report_problems(context, _exit_code(context, data))
-            if data["kind"] != "full":
+            if data["kind"] != "full" and not data["followed_by"]:
                 warn_of_orphans(context)
         remembers = context.runtime.remembers
         context.finish(data, lambda data: _show(data, remembers, removing), code)
@@ -70,7 +71,7 @@ def _run(context: Context, recent: bool, options: dict[str, bool]) -> Json:
         if wanted and option not in has:
             flag = "--" + option.replace("_", "-")
             raise InputError(f"run {run_id} is under way without {flag}; try again after it")
-    run = follow(context, run_id)
+    run = queries.with_follower(follow(context, run_id), partial(follow, context))
     return run if context.stack_name else {**run, "users": _local_entries(context)}
 
 
@@ -101,6 +102,8 @@ def _exit_code(context: Context, data: Json) -> Exit:
 
 
 def _show(data: Json, remembers: bool, removing_orphans: bool) -> None:
+    if follower := data.get("followed_by"):
+        prose(f"An earlier run did not finish, so this also covers the full run {follower}.")
     if "users" in data:
         shown = [u for u in data["users"] if u["outcome"] != Outcome.HELD or u["add"]]
         report.show_users(shown)

@@ -86,6 +86,9 @@ class DynamoStore:
     def check_writable(self) -> None:
         """A table does not fill up."""
 
+    def check_sound(self) -> None:
+        """DynamoDB looks after that."""
+
     def lease(
         self, users: Collection[str], owner: str, now: float, until: float
     ) -> dict[str, UserRecord]:

@@ -20,12 +20,13 @@ from waldur_scim.sync.answers.standing import UserStanding, examine
 from waldur_scim.sync.answers.verdict import Remedy, judge
 from waldur_scim.sync.identity import names
 from waldur_scim.sync.identity.names import SeveralUsers, User, chosen_users, find_user
-from waldur_scim.sync.identity.pairing import UserAccount
+from waldur_scim.sync.identity.pairing import GONE_FROM_WALDUR, UserAccount
 from waldur_scim.sync.results import Outcome
 from waldur_scim.sync.runs.full_run import is_owed as full_run_is_owed
 from waldur_scim.sync.runs.poll import last_success as last_poll
 from waldur_scim.sync.runs.preview import Preview, preview_everybody, preview_recent, preview_users
 from waldur_scim.sync.runs.progress import status as run_status
+from waldur_scim.sync.runs.progress import with_follower
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.services import Services, services_for_run
 from waldur_scim.sync.state import holds, runs, watermark
@@ -35,6 +36,7 @@ from waldur_scim.sync.state.runs import UNDER_WAY
 from waldur_scim.sync.state.users import Change, UserRecord
 
 __all__ = [
+    "GONE_FROM_WALDUR",
     "UNDER_WAY",
     "UNJUSTIFIED",
     "Block",
@@ -85,6 +87,7 @@ __all__ = [
     "waiting_users",
     "whom_to_block",
     "whom_to_unblock",
+    "with_follower",
 ]
 
 

@@ -1,9 +1,12 @@
 """Access that our own records show to be there, or possibly there, when it should be gone."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from waldur_scim.clock import iso_time
 from waldur_scim.sync.results import ORPHAN_PREFIX, Outcome
+from waldur_scim.sync.runs import progress
 from waldur_scim.sync.runs.full_survey import ORPHANS_UNSEEN
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.state import ledger, runs, watermark
@@ -11,8 +14,8 @@ from waldur_scim.sync.state.blocks import Block
 from waldur_scim.sync.state.holds import Hold, HoldStatus
 from waldur_scim.sync.state.users import UserRecord
 
-#: A removal that has been on its way for longer is an open problem.
-LONGEST_WAIT = 15 * 60
+# A removal that has been on its way for longer is an open problem. No invocation lasts longer.
+_LONGEST_WAIT = 15 * 60
 # Two days of runs at one every quarter of an hour.
 _RUNS_SEARCHED = 200
 
@@ -34,12 +37,14 @@ def remaining_access(runtime: Runtime, held: Mapping[str, Hold]) -> dict[str, st
         for hold in held.values()
         if hold.status == HoldStatus.APPROVED
     }
-    due = store.records(store.due_times())
+    due = store.records(_due_now(runtime))
+    queued = {user: at for user, record in due.items() if (at := record.removal_queued_at)}
+    queue_moves = bool(queued) and progress.any_under_way(runtime)
     blocked = ledger.blocked(store) if due else set()
     surveyed_at = watermark.read(store).reconciled_at or 0
     removing = {user: at for user, record in due.items() if (at := _removal_saved_at(record))}
     # A suspended process keeps its leases.
-    in_hand = store.leased([u for u, at in removing.items() if now - at < LONGEST_WAIT], now)
+    in_hand = store.leased([u for u, at in removing.items() if now - at < _LONGEST_WAIT], now)
     for user, record in due.items():
         block = record.block
         name = record.username or (block.username if block else "") or user
@@ -49,11 +54,19 @@ def remaining_access(runtime: Runtime, held: Mapping[str, Hold]) -> dict[str, st
             continue
         elif user in removing:
             found[name] = "a sync began a removal, and did not see it through"
+        elif user in queued and not (queue_moves and now - queued[user] < _LONGEST_WAIT):
+            found[name] = f"a removal that was queued at {iso_time(queued[user])} has not been made"
         elif _awaits(block, record, surveyed_at) if block else user in blocked:
             found[name] = "blocked, but no sync has taken the values away"
         elif record.outcome == Outcome.HELD and user not in held:
             found[name] = "a removal waits for the next run"
     return found
+
+
+def _due_now(runtime: Runtime) -> list[str]:
+    """A stack pays for each read, and thousands may be waiting for a SCIM account."""
+    soon = math.inf if runtime.state_file else runtime.clock.now() + _LONGEST_WAIT
+    return [user for user, at in runtime.store.due_times().items() if at <= soon]
 
 
 def _awaits(block: Block, record: UserRecord, surveyed_at: float) -> bool:

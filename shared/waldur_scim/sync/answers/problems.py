@@ -84,12 +84,17 @@ class Problem:
         }
 
 
-def open_problems(runtime: Runtime) -> list[Problem]:
-    """At most one of each kind. What can be read of an unusable state is still listed."""
+def open_problems(runtime: Runtime, *, thorough: bool = False) -> list[Problem]:
+    """At most one of each kind. What can be read of an unusable state is still listed.
+
+    `thorough` also reads the whole of a state file, to find damage anywhere in it.
+    """
     found = []
     try:
         for problem in _recorded(runtime):
             found.append(problem)
+        if thorough:
+            runtime.store.check_sound()
         runtime.store.check_writable()
     except StateError as error:
         found.append(Problem(ProblemKind.STATE_UNUSABLE, 1, str(error)))

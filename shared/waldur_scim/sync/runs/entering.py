@@ -15,25 +15,37 @@ _THREADS = 4
 _SECONDS_SPARED = 10
 
 
-def enter(runtime: Runtime, settings: Settings, survey: Survey, users: Collection[str]) -> set[str]:
+def enter(
+    runtime: Runtime,
+    settings: Settings,
+    survey: Survey,
+    users: Collection[str],
+    *,
+    losing: bool = False,
+) -> set[str]:
     """Gives those who were left out, for lack of time or because a worker had their lease."""
     clock = runtime.clock
     keep = runtime.keep_until(settings)
 
     def change(record: UserRecord) -> None:
-        fields = survey.entries[record.user]
+        fields = survey.entries.get(record.user, {})
         if record.pending or survey.started_at < record.synced_at <= clock.now():
             # A worker has had a later view. It may still not know a name, such as a deleted user's.
             names: dict[str, list[str]] = {name: [] for name in fields.get("written", ())}
             record.written = names | record.written
         else:
             vars(record).update(fields)
+        if losing:
+            # Should their job be lost, this is what shows that access remains.
+            record.due_at = clock.now()
+            record.removal_queued_at = record.removal_queued_at or record.due_at
+            record.username = record.username or survey.differences[record.user].username
 
     def enter_some(some: list[str]) -> set[str]:
         if runtime.seconds_left < _SECONDS_SPARED:
             return set(some)
         return ledger.edit(runtime.store, clock, some, change, keep)
 
-    wanted = sorted(user for user in users if user in survey.entries)
+    wanted = sorted(user for user in users if losing or user in survey.entries)
     parts = [wanted[s : s + _USERS_AT_ONCE] for s in range(0, len(wanted), _USERS_AT_ONCE)]
-    return set().union(*in_parallel(enter_some, parts, _THREADS))
+    return set().union(*in_parallel(enter_some, parts, _THREADS)) & survey.entries.keys()

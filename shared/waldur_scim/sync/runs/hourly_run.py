@@ -1,6 +1,7 @@
 """The hourly run, which becomes a full one whenever looking at recent changes will not do."""
 
 import logging
+from dataclasses import replace
 
 from waldur_scim.errors import OutOfTime
 from waldur_scim.sync.runs import progress
@@ -10,7 +11,7 @@ from waldur_scim.sync.runs.run import run_once
 from waldur_scim.sync.runs.survey import Survey
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.services import services_for_run
-from waldur_scim.sync.state import watermark
+from waldur_scim.sync.state import runs, watermark
 
 log = logging.getLogger(__name__)
 
@@ -37,5 +38,6 @@ def sync_recent(runtime: Runtime, trigger: str, **options: bool) -> str:
         return join_or_start(runtime, trigger, options)
     if succeeded and watermark.read(runtime.store).full_run_owed:
         log.info("An earlier run did not finish; looking at everybody", extra={"trigger": trigger})
-        join_or_start(runtime, trigger, options)
+        follower, store = join_or_start(runtime, trigger, options), runtime.store
+        runs.put(store, replace(runs.read(store, run.id) or run, followed_by=follower))
     return run.id

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,11 +15,13 @@ from waldur_scim.sync.state.runs import UNDER_WAY, JobReport, Run, RunState
 
 log = logging.getLogger(__name__)
 
+Status = dict[str, Any]
+
 # Longer than a scan's invocation, and than the queue's longest wait between two tries.
 SILENCE_LIMIT = 20 * 60
 # A day of hourly runs: how far back to look for a run whose jobs are ahead in the queue.
 _RUNS_AHEAD = 24
-_RUNS_THAT_MAY_BE_DEAD = 10
+_LATEST_RUNS = 10
 
 
 def new_run(runtime: Runtime, kind: str, trigger: str, **options: Any) -> Run:
@@ -78,18 +80,24 @@ def close_ended_runs(runtime: Runtime) -> None:
         watermark.close_runs(store, ended)
 
 
+def any_under_way(runtime: Runtime) -> bool:
+    store = runtime.store
+    latest = runs.latest(store, _LATEST_RUNS)
+    return any(state_of(runtime, run, runs.reports(store, run.id)) in UNDER_WAY for run in latest)
+
+
 def dead_runs(runtime: Runtime) -> list[str]:
     """Those that no later run has made up for."""
     store, now = runtime.store, runtime.clock.now()
     mark = watermark.read(store)
-    known = {run.id: run for run in runs.latest(store, _RUNS_THAT_MAY_BE_DEAD)}
+    known = {run.id: run for run in runs.latest(store, _LATEST_RUNS)}
     older = (runs.read(store, run_id) for run_id in mark.open_runs if run_id not in known)
 
     def matters(run: Run) -> bool:
         # Any later run makes up for one that died before the watermark had passed its users.
         needs_full_run = mark.full_run_owed or run.id in mark.open_runs
         made_up_at = mark.full_at if needs_full_run else mark.reconciled_at or 0
-        return made_up_at < run.started_at <= now
+        return made_up_at <= run.started_at <= now
 
     return [
         run.id
@@ -98,7 +106,7 @@ def dead_runs(runtime: Runtime) -> list[str]:
     ]
 
 
-def status(runtime: Runtime, run_id: str) -> dict[str, Any]:
+def status(runtime: Runtime, run_id: str) -> Status:
     run = runs.read(runtime.store, run_id)
     if run is None:
         raise NotFound(f"there is no run {run_id}")
@@ -118,4 +126,26 @@ def status(runtime: Runtime, run_id: str) -> dict[str, Any]:
         "warnings": run.warnings,
         "decision": run.decision,
         "error": run.error,
+        "followed_by": run.followed_by,
+    }
+
+
+def with_follower(run: Status, status_of: Callable[[str], Status]) -> Status:
+    """The status of an hourly run and of any full run that it went on to, as one."""
+    if not run["followed_by"]:
+        return run
+    full = status_of(run["followed_by"])
+    # The full run looks at everybody again, and finds unchanged those whom the first has changed.
+    counts = {outcome: max(n, run["counts"][outcome]) for outcome, n in full["counts"].items()}
+    for outcome in (Outcome.GRANTED, Outcome.REVOKED):
+        counts[outcome] = full["counts"][outcome] + run["counts"][outcome]
+        counts[Outcome.UNCHANGED] = max(0, counts[Outcome.UNCHANGED] - run["counts"][outcome])
+    return {
+        **run,
+        **{key: run[key] + full[key] for key in ("queued", "pending")},
+        **{key: full[key] for key in ("orphans", "orphan_names")},
+        "state": full["state"] if run["state"] == RunState.COMPLETED else run["state"],
+        "counts": counts,
+        "warnings": list(dict.fromkeys(run["warnings"] + full["warnings"])),
+        "error": run["error"] or full["error"],
     }

@@ -58,7 +58,7 @@ def _enter_and_queue(
     )
     run, jobs = begin_syncing(runtime, settings, run, job)
     losing = {entry.user for entry in entries if entry.removes}
-    left_out = enter(runtime, settings, survey, losing)
+    left_out = enter(runtime, settings, survey, losing, losing=True)
     if survey.everybody:
         coverage.note(store, settings.scim_service, made_up=survey.ids_are_made_up, filled_at=None)
     send_jobs(runtime.dispatcher, [each for each in jobs if each.removes])

@@ -49,6 +49,8 @@ class Run:
     #: Who approved or discarded its held removals.
     decision: str | None = None
     error: str | None = None
+    #: The full run that an hourly one went on to, to make up for an earlier one.
+    followed_by: str | None = None
 
 
 def read(store: Store, run_id: str) -> Run | None:

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
-from waldur_scim.errors import SyncError
+from waldur_scim.errors import StateError, SyncError
 from waldur_scim.sync.state.database import Database
 from waldur_scim.sync.state.processes import describe
 from waldur_scim.sync.state.store import Data, Document, Link
@@ -39,8 +39,16 @@ def _json(value: object) -> str:
     return json.dumps(value, default=vars)
 
 
+def _parsed(text: str) -> Data:
+    """SQLite keeps no checksums, so damage inside a row shows only here."""
+    try:
+        return dict(json.loads(text))
+    except (ValueError, TypeError):
+        raise StateError("the state file cannot be used: an entry in it is damaged") from None
+
+
 def _record(user: str, data: str, due_at: float | None) -> UserRecord:
-    return UserRecord.from_stored({**json.loads(data), "user": user, "due_at": due_at})
+    return UserRecord.from_stored({**_parsed(data), "user": user, "due_at": due_at})
 
 
 class SqliteStore:
@@ -99,6 +107,9 @@ class SqliteStore:
     def check_writable(self) -> None:
         self.put_blob("write test", bytes(_WRITE_TEST_BYTES), keep=0)
         self.delete_blob("write test")
+
+    def check_sound(self) -> None:
+        self.database.check_sound()
 
     def lease(
         self, users: Collection[str], owner: str, now: float, until: float
@@ -179,11 +190,11 @@ class SqliteStore:
 
     def history(self, user: str) -> list[Change]:
         rows = self._rows("SELECT data FROM audit WHERE user = ? ORDER BY at, rowid", user)
-        return [from_stored(Change, json.loads(data)) for (data,) in rows]
+        return [from_stored(Change, _parsed(data)) for (data,) in rows]
 
     def changes_since(self, since: float) -> Iterator[Change]:
         rows = self._rows("SELECT data FROM audit WHERE at >= ?", since)
-        return (from_stored(Change, json.loads(data)) for (data,) in rows)
+        return (from_stored(Change, _parsed(data)) for (data,) in rows)
 
     def add_to_history(self, change: Change, keep: float) -> None:
         with self._transaction() as db:
@@ -205,11 +216,11 @@ class SqliteStore:
     def document(self, kind: str, key: str) -> Document | None:
         query = "SELECT data, version FROM documents WHERE kind = ? AND key = ?"
         rows = self._rows(query, kind, key)
-        return Document(json.loads(rows[0][0]), rows[0][1]) if rows else None
+        return Document(_parsed(rows[0][0]), rows[0][1]) if rows else None
 
     def documents(self, kind: str, *, last: int | None = None) -> list[Data]:
         query = "SELECT data FROM documents WHERE kind = ? ORDER BY key DESC LIMIT ?"
-        return [json.loads(data) for (data,) in self._rows(query, kind, last or -1)]
+        return [_parsed(data) for (data,) in self._rows(query, kind, last or -1)]
 
     def put_documents(
         self, kind: str, documents: Mapping[str, Data], keep: float | None = None

@@ -26,6 +26,9 @@ class Store(Protocol):
     def check_writable(self) -> None:
         """Raises StateError, with the cause, if a write fails."""
 
+    def check_sound(self) -> None:
+        """Raises StateError if any part is damaged. It may read everything."""
+
     # Users
 
     def lease(

@@ -76,6 +76,8 @@ class UserRecord:
     repeats: int = 0
     #: The last sync failed, but saw nothing that should be gone.
     only_grant_failed: bool = False
+    #: When a run first queued a removal that no worker has yet tried.
+    removal_queued_at: float | None = None
 
     @property
     def is_needed(self) -> bool:

@@ -86,6 +86,7 @@ def _close(batch: Batch, applied: Applied, result: Result, now: float) -> None:
     reading, record = applied.reading, applied.reading.record
     record.synced_at, record.outcome, record.run = now, result.outcome, batch.job.run
     record.error = str(result.error)[:1000] if result.error else None
+    record.removal_queued_at = None
     record.only_grant_failed = bool(result.error) and not _may_keep_access(applied)
 
     unseen = any(found.account and found.name in record.pending for found in reading.accounts)
