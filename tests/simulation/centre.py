@@ -37,6 +37,8 @@ class Centre:
         #: By UUID, deleted users included.
         self.first_names = {}
         self.renamed_from = set()
+        #: By UUID.
+        self.former_names = {}
         #: Since when each blocked user has been blocked.
         self.blocked = {}
         #: For each blocked user, every name that they have had since. Any may be blocked too.
@@ -177,6 +179,7 @@ class Centre:
         self.world.rename_user(user, new)
         self._vacated.append(old)
         self.renamed_from.add(old)
+        self.former_names.setdefault(user, set()).add(old)
         return new
 
     def _recreation(self, user, project, offering):
@@ -195,6 +198,8 @@ class Centre:
             self.world.rename_user(other, names[0])
             self.world.rename_user(user, names[1])
             self.changed_hands.update(names)
+            for each, old in zip((user, other), names, strict=True):
+                self.former_names.setdefault(each, set()).add(old)
         return names
 
     def _collision(self, user, project, offering):

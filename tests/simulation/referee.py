@@ -3,7 +3,7 @@
 import math
 from collections import Counter, defaultdict
 
-from tests.simulation.scheduler import Violation
+from tests.simulation.scheduler import MINUTE, Violation
 
 _SUCCESSES = ("unchanged", "granted", "revoked")
 
@@ -41,7 +41,8 @@ class Referee:
         return states
 
     def _may_be_blocked(self, name, start):
-        return any(name in names for _, names in self._ownership_since(start))
+        # A new block counts for five minutes even if it cannot be read, or is lifted at once.
+        return any(name in names for _, names in self._ownership_since(start - 5 * MINUTE))
 
     def _owed(self, name, values, start):
         """Less those that a block, a second claimant or a system account may rightly withhold."""
@@ -67,9 +68,18 @@ class Referee:
             holders = [
                 r for r in rivals & centre.account_created_at.keys() if value in self._held(r)
             ]
-            if holders and not late:
+            if holders and not late and not self._held_before(name, value):
                 detail = f"{sender.name} gave {name} {value}, which {min(holders)} holds"
                 raise Violation("one login, one person", detail)
+
+    def _held_before(self, name, value):
+        """Two who share a login keep it, also through a rename."""
+        user = self._centre.world.users_by_name.get(name)
+        former = self._centre.former_names.get(user and user.uuid, set())
+        return any(
+            value in self._held(old) or (old, value, "removed") in self._writers
+            for old in former & self._centre.account_created_at.keys()
+        )
 
     def judge_write(self, sender, name, added, removed, *, late):
         for value in added + removed:
@@ -153,7 +163,8 @@ class Referee:
                         claimed.add((entry.username, value, direction))
                     if not (reason and entry.trigger and entry.at):
                         raise Violation("audit", f"{entry} lacks a time, reason or trigger")
-            if entry.removed and entry.trigger in ("hourly", "full"):
+            braked = [why for why in entry.removed.values() if "blocked by" not in why]
+            if braked and entry.trigger in ("hourly", "full"):
                 losers[entry.run].add(entry.user)
         needed = dict.fromkeys(self._late_writes, 1)
         needed |= {change: len(writers) for change, writers in self._writers.items()}

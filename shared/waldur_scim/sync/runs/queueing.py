@@ -27,7 +27,7 @@ def divide(survey: Survey, held: set[str]) -> Work:
     entries: list[JobEntry] = []
     counts: Counter[str] = Counter()
     for user, found in survey.differences.items():
-        if user in held and not (found.add or found.former_name or user in due):
+        if user in held and not (found.add or found.blocked or found.former_name or user in due):
             counts[Outcome.HELD] += 1
         elif found.outcome is Outcome.NOT_FOUND and user in survey.due_times and user not in due:
             counts[Outcome.NOT_FOUND] += 1

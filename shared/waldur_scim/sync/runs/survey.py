@@ -44,8 +44,8 @@ class Difference:
     not_found: bool = False
     #: The user now holds values that are ours.
     entitled: bool = False
-    #: An operator has blocked the user or their account, so the brake does not apply.
-    blocked: bool = False
+    #: The removals from accounts that an operator has blocked. The brake does not apply to them.
+    blocked: tuple[str, ...] = ()
     #: The user's own block.
     block: Block | None = None
     error: SyncError | None = None
@@ -120,9 +120,10 @@ class Survey:
     @property
     def removals(self) -> dict[str, dict[str, str]]:
         """Those that the brake judges, by user."""
-        differences = self.differences.values()
         return {
-            found.user: found.remove for found in differences if found.remove and not found.blocked
+            found.user: found.remove
+            for found in self.differences.values()
+            if found.remove.keys() - found.blocked
         }
 
     def warn(self, warning: str) -> None:
@@ -143,7 +144,7 @@ def difference_of(person: Person) -> Difference:
         plan, goal = found.plan(), found.goal
         difference.add |= plan.add
         difference.remove |= plan.remove
-        difference.blocked |= bool(found.block)
+        difference.blocked += tuple(plan.remove) if found.block else ()
         difference.warnings += goal.assessment.warnings
         difference.error = difference.error or found.fault()
         if found.account:

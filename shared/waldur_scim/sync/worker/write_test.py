@@ -32,4 +32,4 @@ def run_write_test(services: Services, account: Account, username: str) -> list[
             removed=values,
             confirmed=bool(steps) and all(step.passed for step in steps),
         )
-        runtime.store.add_to_history(entry, keep=now + services.settings.retention_seconds)
+        runtime.store.add_to_history(entry, runtime.keep_until(services.settings))
