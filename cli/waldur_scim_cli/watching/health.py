@@ -12,7 +12,7 @@ from waldur_scim.sync import queries
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.watch.loops import Watch
 
-_LONGEST_SILENCE = 5 * 60
+_PATIENCE = 5 * 60
 
 
 class Health(NamedTuple):
@@ -23,17 +23,19 @@ class Health(NamedTuple):
     last_poll: float | None
     switched_on: bool
     queued: int
+    oldest_removal: float
 
     @classmethod
     def of(cls, runtime: Runtime, watch: Watch) -> Self:
         problems, last_poll = queries.open_problems(runtime), None
         with suppress(StateError):
             last_poll = queries.last_poll(runtime)
-        is_silent = abs(runtime.clock.now() - (last_poll or 0)) > _LONGEST_SILENCE
+        is_silent = abs(runtime.clock.now() - (last_poll or 0)) > _PATIENCE
         faults = {
             f"{SWITCH} is off": not watch.is_switched_on,
             "no poll has succeeded for five minutes": is_silent,
             "a part of the process hangs": not watch.is_alive,
+            "a removal has waited for five minutes": watch.oldest_removal > _PATIENCE,
             "access remains that should be gone": any(p.access_remains for p in problems),
         }
         counts = {problem.kind: problem.count for problem in problems}
@@ -43,6 +45,7 @@ class Health(NamedTuple):
             last_poll,
             watch.is_switched_on,
             watch.queued,
+            watch.oldest_removal,
         )
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
@@ -56,5 +59,6 @@ class Health(NamedTuple):
             ("last_success_timestamp_seconds", "When a poll last succeeded.", self.last_poll or 0),
             ("enabled", f"Whether {SWITCH} is on.", self.switched_on),
             ("queued_messages", "Changes and jobs that wait for a worker or a retry.", self.queued),
+            ("oldest_removal_seconds", "How long a removal has been queued.", self.oldest_removal),
         ):
             yield GaugeMetricFamily(f"waldur_scim_{name}", text, value)

@@ -31,6 +31,7 @@ class Metrics(Observer):
         )
         self._recorders = {
             "SyncDelay": delay.observe,
+            "Polls": counter("polls", "Polls that succeeded.").inc,
             "FailedRuns": counter("failed_runs", "Runs that ended with an error.").inc,
             "ForeignValuesLost": counter(
                 "foreign_values_lost", "Other systems' values that vanished during our write."

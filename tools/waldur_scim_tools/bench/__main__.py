@@ -1,7 +1,8 @@
-"""Prints the benchmark as Markdown tables. It takes about 11 minutes."""
+"""Prints the benchmark as Markdown tables. It takes about 20 minutes."""
 
 import argparse
 import logging
+import os
 
 from waldur_scim_tools.bench import sections
 from waldur_scim_tools.bench.isolation import apart
@@ -18,6 +19,8 @@ def main() -> None:
     )
     options = parser.parse_args()
     aim_at_emulator()
+    # This machine may be a real site.
+    os.environ["WALDUR_SCIM_CONFIG"] = "none"
     logging.disable(logging.WARNING)
     apart({}, int)  # Starts the fork server while this process is still small.
     bench = sections.Bench(options.users)

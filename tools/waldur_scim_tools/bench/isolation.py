@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
-from waldur_scim_tools.sandbox.emulator import project_root
+from waldur_scim_cli.bundle import project_root
 
 _POWERTOOLS = "aws_lambda_powertools"
 _EVERY_HANDLER = ["boto3", f"{_POWERTOOLS}.logging", f"{_POWERTOOLS}.utilities.parameters"]

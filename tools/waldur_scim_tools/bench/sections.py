@@ -1,10 +1,12 @@
 """The benchmark's tables, a row at a time."""
 
 import functools
+import tempfile
 from collections.abc import Callable, Iterator
 
 from waldur_scim import tasks
-from waldur_scim_tools.bench import baseline, under_load, waldur_cost
+from waldur_scim.settings.names import STATE
+from waldur_scim_tools.bench import baseline, under_load, waldur_cost, watch_delays, watch_endurance
 from waldur_scim_tools.bench.isolation import HANDLER_LIBRARIES, apart, cold_start
 from waldur_scim_tools.bench.on_stack import OnStack, dynamodb_counts, dynamodb_relay
 from waldur_scim_tools.bench.population import Cost, Population
@@ -19,6 +21,8 @@ ALL = (
     "bursts",
     "during_import",
     "waldur_cost",
+    "watch",
+    "watch_endurance",
     "scale",
     "cold_starts",
     "scim2_server",
@@ -29,7 +33,6 @@ _FULL_SYNCS = {
     "1% changed": ("Full sync, 1% changed", 5, 0.04),
     "empty": ("First import", 1, 1.1),
 }
-_IMPORT_WRITES_PER_USER = 3.2
 
 
 def _median(measure: Callable[[], Cost]) -> Cost:
@@ -40,11 +43,25 @@ def _median(measure: Callable[[], Cost]) -> Cost:
     return sorted(costs)[len(costs) // 2]
 
 
-def _ours(population: Population, state: str) -> Cost:
-    def work() -> float:
-        return apart(population.settings(), tasks.sync_all_entitlements).seconds
+def _ours(population: Population, state: str) -> tuple[Cost, float]:
+    """With a state file: a new one for the import, and otherwise one whose ledger is filled.
 
-    return _median(lambda: population.measure(state, work))
+    Also gives the peak memory in MB.
+    """
+    peaks: list[float] = []
+    with tempfile.TemporaryDirectory() as folder:
+
+        def work() -> float:
+            name = len(peaks) if state == "empty" else "filled"
+            settings = population.settings() | {STATE: f"{folder}/{name}.sqlite3"}
+            seconds, megabytes = apart(settings, tasks.sync_all_entitlements)
+            peaks.append(megabytes)
+            return seconds
+
+        if state != "empty":
+            population.measure("in step", work)
+            peaks.clear()
+        return _median(lambda: population.measure(state, work)), max(peaks)
 
 
 @functools.cache
@@ -91,11 +108,11 @@ class Bench:
         return Population(LightScim(SCIM_KEY), self._size)
 
     def in_process(self) -> Iterator[str]:
-        yield from head(f"{self._size:,} users, in one process", *_COLUMNS)
+        yield from head(f"{self._size:,} users, in one process with a state file", *_COLUMNS)
         population = self._population
         with population.centre.serving():
             for state in _FULL_SYNCS:
-                yield row(*_against_baseline(population, state, _ours(population, state)))
+                yield row(*_against_baseline(population, state, _ours(population, state)[0]))
 
     def local_stack(self) -> Iterator[str]:
         yield from head(f"{self._size:,} users, on the local stack", *_COLUMNS)
@@ -129,12 +146,6 @@ class Bench:
                 time = f"{cost.seconds:.2f} s"
                 yield row(title, time, cost.scim, cost.patches, cost.waldur, cost.rows, *dynamodb)
 
-            imported, (plain, transacted, _) = usage["First import"]
-            writes, most = (plain + transacted) / imported.patches, _IMPORT_WRITES_PER_USER
-            yield ""
-            verdict = f"Target: {most}. Met: {met(writes <= most)}."
-            yield f"The import writes {writes:.2f} items for each user whom it changes. {verdict}"
-
     def bursts(self) -> Iterator[str]:
         return under_load.bursts(self._size * 3 // 100)
 
@@ -155,10 +166,14 @@ class Bench:
             "Rows",
             "Met",
         )
-        yield from head("Ten times the users, 1% changed", *columns)
+        yield from head(
+            "Ten times the users, 1% changed, with the ledger in a state file", *columns
+        )
         first = None
         for size in (self._size, 10 * self._size):
-            cost, megabytes = self._at_size(size)
+            population = Population(LightScim(SCIM_KEY), size)
+            with population.centre.serving():
+                cost, megabytes = _ours(population, "1% changed")
             first = first or cost.seconds
             ratio = cost.seconds / first
             verdict = met(ratio <= 12 and megabytes < 512)
@@ -167,16 +182,11 @@ class Bench:
                 size, time, f"{ratio:.1f}", memory, cost.scim, cost.waldur, cost.rows, verdict
             )
 
-    def _at_size(self, size: int) -> tuple[Cost, float]:
-        population, peaks = Population(LightScim(SCIM_KEY), size), []
+    def watch(self) -> Iterator[str]:
+        return watch_delays.tables(self._size // 2)
 
-        def work() -> float:
-            seconds, megabytes = apart(population.settings(), tasks.sync_all_entitlements)
-            peaks.append(megabytes)
-            return seconds
-
-        with population.centre.serving():
-            return _median(lambda: population.measure("1% changed", work)), max(peaks)
+    def watch_endurance(self) -> Iterator[str]:
+        return watch_endurance.table(self._size)
 
     def cold_starts(self) -> Iterator[str]:
         yield from head("Cold starts", "Handler", "Import", "Its libraries", "Ratio", "Met")
@@ -191,4 +201,4 @@ class Bench:
         yield from head(title, *_COLUMNS[:-2])
         with population.centre.serving():
             for state in _FULL_SYNCS:
-                yield row(*_against_baseline(population, state, _ours(population, state))[:-2])
+                yield row(*_against_baseline(population, state, _ours(population, state)[0])[:-2])

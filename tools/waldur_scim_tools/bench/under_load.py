@@ -24,6 +24,8 @@ def bursts(size: int) -> Iterator[str]:
     with centre.serving(), running_emulator():
         stack = OnStack(population, "bursts")
         others = {name: _add_holder(centre, name) for name in ("first", "second")}
+        # As at any site. Until a full run has filled the ledger, each new login costs a search.
+        stack.full_sync()
         stack.register_webhook()
         waits: list[float] = []
 

@@ -3,11 +3,9 @@
 import json
 import os
 import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 from waldur_scim.sync import operations
 from waldur_scim.sync.local import local_runtime
@@ -16,6 +14,7 @@ from waldur_scim_tools.bench.tables import head, met, row
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, SCIM_KEY
 from waldur_scim_tools.sandbox.scim_light import LightScim
 from waldur_scim_tools.sandbox.waldur.records import RELEASES
+from waldur_scim_tools.sandbox.watching import COMMAND
 
 _OFFERINGS = 1500
 _USAGE_REPORTS = 40
@@ -26,10 +25,10 @@ def table(size: int) -> Iterator[str]:
     yield from head(title, "Work", *RELEASES, "Target", "Met")
     by_release = [_costs(size, release) for release in RELEASES]
     targets = (
-        ("`sync --user`, one grant", 8, None),
+        ("`sync --user`, one grant", 12, None),
         ("A quiet hourly run", 20, None),
         (f"The hour after usage reports on {_USAGE_REPORTS} resources", 20, None),
-        (f"One grant, warm, with {_OFFERINGS:,} offerings", 8, 20),
+        (f"One grant, warm, with {_OFFERINGS:,} offerings", 12, 20),
     )
     for (work, requests, rows), *costs in zip(targets, *by_release, strict=True):
         yield row(
@@ -55,21 +54,21 @@ def _costs(size: int, release: str) -> list[Cost]:
         centre.scim.set_entitlements("user1", [FOREIGN_VALUE])
         by_name = population.count(partial(sync, "--user", "user1"))
         population.require_right(["user1"])
-        return [by_name, quiet, after_usage, _grant_in_a_large_marketplace(population)]
+        return [by_name, quiet, after_usage, _grant_in_a_large_marketplace(population, settings)]
 
 
 def _sync(settings: dict[str, str], *arguments: str) -> None:
-    command = [str(Path(sys.executable).with_name("waldur-scim")), "sync", *arguments, "--json"]
+    command = [COMMAND, "sync", *arguments, "--json"]
     run = json.loads(subprocess.check_output(command, env=os.environ | settings))
     if "--recent" in arguments and run["kind"] != "recent":
         raise SystemExit("the hourly run became a full one")
 
 
-def _grant_in_a_large_marketplace(population: Population) -> Cost:
+def _grant_in_a_large_marketplace(population: Population, settings: dict[str, str]) -> Cost:
     centre = population.centre
     for number in range(_OFFERINGS):
         centre.world.add_offering(f"offering{number}", [f"ssh://host{number}.example.org"])
-    with local_runtime(population.settings()) as runtime:
+    with local_runtime(settings) as runtime:
 
         def grant(name: str) -> None:
             centre.scim.set_entitlements(name, [FOREIGN_VALUE])

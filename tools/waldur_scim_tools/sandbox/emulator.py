@@ -21,6 +21,7 @@ import httpx
 import waldur_scim
 from waldur_scim.aws.clients import client
 from waldur_scim.errors import SyncError
+from waldur_scim_cli.bundle import project_root
 from waldur_scim_cli.stack.deployed import Stack, patient_client
 
 _BUCKET = "waldur-scim-code"
@@ -92,14 +93,6 @@ def _wait_until_healthy(endpoint: str, process: "subprocess.Popen[bytes]", log: 
                     return
             time.sleep(0.1)
     raise SyncError(f"ministack did not start: {log.read_text()[-500:]}")
-
-
-def project_root() -> Path:
-    """The checkout, or the copy of its template and handlers that the wheel installs."""
-    package = Path(waldur_scim.__file__).parent
-    if package.parent.name == "shared":
-        return package.parents[1]
-    return package.parent / "waldur_scim_bundle"
 
 
 @functools.cache

@@ -71,7 +71,14 @@ class Watch:
 
     @property
     def queued(self) -> int:
-        return len(self._queues)
+        return len(self._queues.open)
+
+    @property
+    def oldest_removal(self) -> float:
+        """For how many seconds it has been queued. One that fails early leaves no other trace."""
+        now, undone = self._runtime.clock.now(), self._queues.open.copy()
+        ages = (now - sent.sent_at for sent, _ in undone if sent.queue is Queue.REMOVAL)
+        return max(ages, default=0)
 
     def _own_runtime(self, *, of_runs: bool = False) -> Runtime:
         dispatcher = QueueDispatcher(self._queues, of_runs)
@@ -103,6 +110,7 @@ class Watch:
             operations.poll(runtime)
         finally:
             self._has_polled.set()
+        runtime.observer.metric("Polls", 1)
         self._faults.end(_POLLING)
         return max(0, began + self._interval - time.monotonic())
 
@@ -149,5 +157,5 @@ class Watch:
         self._queues.failed.put([message for message, error in outcomes if error], ahead=first_try)
         if error := next(filter(None, errors), None):
             self._faults.begin(_SYNCING, error)
-        self._queues.finish(message for message, error in outcomes if not error)
+        self._queues.finish([message for message, error in outcomes if not error])
         return None in errors

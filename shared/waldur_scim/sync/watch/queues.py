@@ -76,12 +76,11 @@ class Queues:
         self.failed = Line()
         #: Full runs to scan for, each with its hop.
         self.scans = SimpleQueue[tuple[str, int]]()
+        #: Every message that is not done, whether it waits or a worker has it.
+        self.open: set[Message] = set()
         for left in unfinished.read(self._store):
             delivery = Delivery(Queue(left["queue"]), left["body"], left["sent_at"], last_try=True)
-            self.new[delivery.queue].put([Message(delivery, left["key"])], ahead=True)
-
-    def __len__(self) -> int:
-        return sum(map(len, [*self.new.values(), self.failed]))
+            self._put(delivery.queue, [Message(delivery, left["key"])], ahead=True)
 
     def send(self, queue: Queue, bodies: Sequence[str], *, of_a_run: bool) -> None:
         now = self._clock.now()
@@ -97,9 +96,14 @@ class Queues:
         }
         if kept:
             unfinished.add(self._store, kept)
-        self.new[queue].put(messages, ahead=not of_a_run)
+        self._put(queue, messages, ahead=not of_a_run)
 
-    def finish(self, messages: Iterable[Message]) -> None:
+    def _put(self, queue: Queue, messages: list[Message], *, ahead: bool) -> None:
+        self.open.update(messages)
+        self.new[queue].put(messages, ahead=ahead)
+
+    def finish(self, messages: list[Message]) -> None:
+        self.open.difference_update(messages)
         unfinished.drop(self._store, [message.key for message in messages if message.key])
 
     def give_up_old_jobs(self, absorb: Callable[[Job], None]) -> None:
