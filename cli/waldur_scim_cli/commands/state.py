@@ -8,15 +8,37 @@ import typer
 
 from waldur_scim.sync import local
 from waldur_scim_cli.context import AsJson, command
-from waldur_scim_cli.output.terminal import count, line
+from waldur_scim_cli.output.terminal import Json, count, line
+from waldur_scim_cli.watching import service
 
 
-def init(as_json: AsJson = False) -> None:
+def init(
+    as_service: Annotated[
+        bool,
+        typer.Option(
+            "--service",
+            help="As root: also install the account, settings file and systemd unit for `watch`.",
+        ),
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
     """Make the state file. One that exists is left as it is."""
     with command(None, as_json) as context:
+        installed = service.install(context.watcher.warn) if as_service else []
         path, made = local.init_state(context.settings)
         said = f"Made the state file {path}" if made else f"Nothing was changed: {path} exists"
-        context.finish({"state_file": str(path), "created": made}, lambda _: line(said))
+        data: Json = {"state_file": str(path), "created": made}
+        lines = [said]
+        if as_service:
+            data["installed"] = list(map(str, installed))
+            lines = [f"Installed {each}" for each in installed]
+            lines += [said if made else f"Kept the state file {path}", "", *service.NEXT_STEPS]
+
+        def show(_: Json) -> None:
+            for text in lines:
+                line(text)
+
+        context.finish(data, show)
 
 
 def backup(
