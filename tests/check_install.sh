@@ -11,16 +11,25 @@ check_sync() {
   "$1/bin/waldur-scim" --version
   "$1/bin/python" -c 'import importlib.resources as r; assert (r.files("waldur_scim") / "py.typed").is_file()'
   "$1/bin/python" - "$1/bin/waldur-scim" <<'PYTHON'
-import os, subprocess, sys
+import os, subprocess, sys, tempfile
+from pathlib import Path
+from waldur_scim_cli.bundle import project_root
 from waldur_scim_tools.sandbox.centre import SCIM_KEY, Centre, ssh
 from waldur_scim_tools.sandbox.scim_light import LightScim
+from waldur_scim_tools.sandbox.watching import soon, watching
 
+for name in ("waldur-scim.service", "settings.env", "alerts.yml"):
+    assert (project_root() / "infra/systemd" / name).is_file()
 centre = Centre(LightScim(SCIM_KEY))
-centre.add_member("alice")
+alice = centre.add_member("alice")
 with centre.serving():
-    environment = {"PATH": os.environ["PATH"], "XDG_STATE_HOME": os.getcwd(), **centre.settings()}
+    environment = {"PATH": os.environ["PATH"], "XDG_STATE_HOME": tempfile.mkdtemp(dir=os.getcwd()), **centre.settings()}
+    environment["WALDUR_SCIM_CONFIG"] = "none"
     subprocess.run([sys.argv[1], "sync", "--all"], env=environment, check=True)
-assert centre.scim.entitlements("alice") == [ssh("alice")]
+    assert centre.scim.entitlements("alice") == [ssh("alice")]
+    with watching(environment, Path("watch.log"), "--interval", "0.2") as watch:
+        centre.world.set_active(alice, False)
+        assert soon(lambda: not centre.scim.entitlements("alice")), watch.log
 PYTHON
 }
 

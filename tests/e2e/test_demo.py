@@ -14,8 +14,9 @@ from waldur_scim_tools.sandbox.centre import ssh
 
 def test_the_demo_tells_its_story():
     steps = json.loads(run("demo", "--json").stdout)["steps"]
-    assert len(steps) == 4
+    assert len(steps) == 5
     assert f"alice holds {ssh('alice')}" in steps[0]["seen"]
+    assert steps[4]["seen"].count(f"frank holds {ssh('frank')}") == 1
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM])
@@ -40,6 +41,13 @@ def test_its_commands_can_be_pasted_and_it_leaves_nothing_behind(tmp_path, endin
                 pasted = subprocess.run(script, env=environment, capture_output=True, text=True)
                 assert pasted.returncode == 0, pasted.stdout + pasted.stderr
                 assert "the offering user is Creating" in pasted.stdout
+            else:
+                # Without the last, which takes a fixed port and keeps running.
+                site = [*json.loads(text)["commands_without_aws"][:-1], 'rm -r "$PWD"']
+                script = ["bash", "-ec", "\n".join(site)]
+                pasted = subprocess.run(script, env=environment, capture_output=True, text=True)
+                assert pasted.returncode == 0, pasted.stdout + pasted.stderr
+                assert ssh("grace") in pasted.stdout
         finally:
             demo.send_signal(ending)
     assert demo.returncode == 128 + ending

@@ -41,19 +41,31 @@ def demo(
                     for text in step.seen:
                         line("   ", text)
             commands = tour.commands() if keep else []
+            without_aws = tour.commands_without_aws() if keep else []
             if as_json:
-                terminal.print_json({"steps": steps, "commands": commands})
+                terminal.print_json(
+                    {"steps": steps, "commands": commands, "commands_without_aws": without_aws}
+                )
             elif keep:
                 line()
-                line(("Still running. Paste these into another terminal; Ctrl-C stops it.", "bold"))
-                for text in ["", *commands]:
-                    line(text)
+                line(("Still running; Ctrl-C stops it.", "bold"))
+                _offer("To use the stack, paste these into another terminal:", commands)
+                _offer(
+                    "Or these, to set up a site without AWS, where grace has a role:", without_aws
+                )
             sys.stdout.flush()
             if keep:
                 _wait_for_ctrl_c()
         if not as_json:
             line()
             line("Everything has been stopped. `make demo ARGS=--keep` leaves it running.")
+
+
+def _offer(title: str, commands: list[str]) -> None:
+    line()
+    line((title, "bold"))
+    for text in ["", *commands]:
+        line(text)
 
 
 def _wait_for_ctrl_c() -> None:

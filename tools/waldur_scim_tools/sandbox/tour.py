@@ -2,8 +2,9 @@
 
 import shlex
 import sys
+import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import httpx
 
 from waldur_scim.errors import SyncError
-from waldur_scim.settings.names import SETTINGS
+from waldur_scim.settings.names import SETTINGS, STATE
 from waldur_scim.waldur.events import COMMON_EVENTS
 from waldur_scim_tools.sandbox.centre import (
     FOREIGN_VALUE,
@@ -25,9 +26,10 @@ from waldur_scim_tools.sandbox.centre import (
 from waldur_scim_tools.sandbox.emulator import aim_at_emulator, deploy, running_emulator
 from waldur_scim_tools.sandbox.scim_real import RealScim
 from waldur_scim_tools.sandbox.waldur import deliver_webhooks
+from waldur_scim_tools.sandbox.watching import soon, watching
 
 STACK = "demo"
-_PATIENCE_SECONDS = 45
+_SET_PATH = f'PATH={shlex.quote(str(Path(sys.executable).parent))}:"$PATH"'
 # Enough for `doctor`, and all known to the release that the stand-in plays.
 _EVENTS = (*COMMON_EVENTS, "marketplace_offering_user_updated")
 
@@ -38,7 +40,11 @@ class Step(NamedTuple):
 
 
 class Tour:
-    def __init__(self, centre: Centre, aws_variables: dict[str, str], http: httpx.Client) -> None:
+    def __init__(
+        self, centre: Centre, site: Centre, aws_variables: dict[str, str], http: httpx.Client
+    ) -> None:
+        """`centre` has the stack. `site` has a Waldur and a SCIM service of its own, and no AWS."""
+        self._site = site
         self._centre, self._aws_variables, self._http = centre, aws_variables, http
         self._stack = deploy(STACK, {"SettingsCacheSeconds": "1", "RetrySeconds": "1"})
         self._sync_all = f"{self._stack.api_url}/api/users/scim_sync_all/"
@@ -93,14 +99,53 @@ class Tour:
             ],
         )
 
+        yield self._without_aws()
+
+    def _without_aws(self) -> Step:
+        site = self._site
+        with site.hours_ago(24):
+            frank = site.add_member("frank", holds=[FOREIGN_VALUE])
+        with tempfile.TemporaryDirectory() as folder:
+            settings = site.settings() | {STATE: f"{folder}/state.sqlite3", "LOG_LEVEL": "INFO"}
+            with watching(settings, Path(folder, "log")):
+                before = self._holds("frank", FOREIGN_VALUE, ssh("frank"), at=site)
+                site.world.set_active(frank, False)
+                began = time.monotonic()
+                after = self._holds("frank", FOREIGN_VALUE, at=site)
+                seconds = time.monotonic() - began
+        # For whoever sets this site up afterwards.
+        with site.hours_ago(24):
+            site.add_member("grace")
+            site.add_member("heidi", role=False, holds=[ssh("heidi")])
+        return Step(
+            "frank is deactivated at a site with no AWS and no webhook: `watch` sees it",
+            [*before, f"({seconds:.0f} s after the deactivation)", *after],
+        )
+
+    def commands_without_aws(self) -> list[str]:
+        """They set the site up in a new folder, with no need of root."""
+        return [
+            'unset WALDUR_SCIM_STACK; cd "$(mktemp -d)"',
+            f'export WALDUR_SCIM_CONFIG="$PWD/settings.env" {_SET_PATH}',
+            "cat > settings.env <<'END'",
+            *(f"{name}={value}" for name, value in self._site.settings().items()),
+            "SCIM_RESOURCE_STATES=OK,Updating,Erred,Terminating",
+            f"{STATE}=state.sqlite3",
+            "END",
+            "chmod 600 settings.env",
+            "waldur-scim init",
+            "waldur-scim doctor",
+            "waldur-scim plan --all",
+            "waldur-scim watch --listen 127.0.0.1:9464 &",
+        ]
+
     def commands(self) -> list[str]:
         """For another terminal. Every credential here is a made-up one."""
-        scripts = shlex.quote(str(Path(sys.executable).parent))
         scim_user = f"{self._centre.scim_server.url}/scim/v2/Users/carol"
         return [
             "unset AWS_PROFILE AWS_REGION AWS_SESSION_TOKEN",
             *(f"export {name}={value}" for name, value in self._aws_variables.items()),
-            f'export WALDUR_SCIM_STACK={STACK} PATH={scripts}:"$PATH"',
+            f"export WALDUR_SCIM_STACK={STACK} {_SET_PATH}",
             "waldur-scim doctor",
             "waldur-scim explain erin",
             "waldur-scim history alice",
@@ -110,7 +155,7 @@ class Tour:
             f"  {scim_user}; echo",
             f"curl -sSi -X POST -H 'Authorization: Token {STAFF_TOKEN}' \\",
             f"  {self._sync_all}; echo",
-            "# To set up a second stack, or to run without one:",
+            "# To set up a second stack:",
             *(f"#   {name}={value}" for name, value in self._centre.settings().items()),
         ]
 
@@ -120,29 +165,20 @@ class Tour:
             raise SyncError(f"the POST with {who} got {reply.status_code}: {reply.text}")
         return f"POST with {who}: {reply.status_code} {reply.json()['detail']}"
 
-    def _holds(self, name: str, *expected: str) -> list[str]:
+    def _holds(self, name: str, *expected: str, at: Centre | None = None) -> list[str]:
         def read() -> list[str]:
-            url = f"{self._centre.scim_server.url}/scim/v2/Users/{name}"
+            url = f"{(at or self._centre).scim_server.url}/scim/v2/Users/{name}"
             user = self._http.get(url, headers={"X-API-Key": SCIM_KEY}).json()
             return sorted(entry["value"] for entry in user.get("entitlements", []))
 
-        if not _soon(lambda: read() == sorted(expected)):
+        if not soon(lambda: read() == sorted(expected)):
             raise SyncError(f"{name} holds {read()}, not {sorted(expected)}")
         return [f"{name:<6}holds {value}" for value in read() or ["nothing"]]
-
-
-def _soon(condition: Callable[[], bool]) -> bool:
-    give_up_at = time.monotonic() + _PATIENCE_SECONDS
-    while not condition():
-        if time.monotonic() > give_up_at:
-            return False
-        time.sleep(0.1)
-    return True
 
 
 @contextmanager
 def running_tour() -> Iterator[Tour]:
     aws_variables = aim_at_emulator()
-    centre = Centre(RealScim(SCIM_KEY))
-    with centre.serving(), running_emulator(), httpx.Client(timeout=30) as http:
-        yield Tour(centre, aws_variables, http)
+    centre, site = Centre(RealScim(SCIM_KEY)), Centre(RealScim(SCIM_KEY))
+    with centre.serving(), site.serving(), running_emulator(), httpx.Client(timeout=30) as http:
+        yield Tour(centre, site, aws_variables, http)
