@@ -54,6 +54,7 @@ def block(
         if standing.block:
             with _noting(context, state_faults):
                 operations.pin_blocks(runtime, {user.key: (standing.name, standing.block)})
+                operations.note_what_remains(runtime, stored, standing.accounts)
         doubt = queries.doubt_about_block(standing, result)
         data = {
             **report.block_entry(stored),
@@ -144,9 +145,6 @@ def _sync_after(context: Context, user: User, heirs: list[User]) -> tuple[list[J
         results = one_user.sync_users(context, users)
     except SyncError as error:
         return [], str(error)
-    if context.stack_name:
-        # The worker may have read the lifted block from SSM, so the next run looks again.
-        context.runtime.store.mark_due([each.key for each in users], context.runtime.clock.now())
     failure = next((str(result.error) for result in results if result.error), None)
     return list(map(report.result_entry, results)), failure
 

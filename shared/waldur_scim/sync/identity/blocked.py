@@ -6,16 +6,20 @@ from dataclasses import replace
 from waldur_scim.sync.results import is_orphan
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.state import ledger
-from waldur_scim.sync.state.blocks import Block, Blocks
+from waldur_scim.sync.state.blocks import Block, Blocks, key_of
 from waldur_scim.sync.state.users import UserRecord
 
-# SSM does not promise that a read shows a recent write, so a new block's copy counts this long.
+# SSM does not promise that a read shows a recent write, so for this long the ledger decides.
 _SECONDS_TO_SHOW = 5 * 60
 
 
 def in_force(stored: Blocks, records: Iterable[UserRecord], now: float) -> Blocks:
     blocks = {block.key: block for block in stored.all}
     for record in records:
+        if record.lifted and (own := blocks.get(key_of(record.user))):
+            made_at, lifted_at = record.lifted
+            if own.at == made_at and 0 <= now - lifted_at < _SECONDS_TO_SHOW:
+                del blocks[own.key]
         if (copy := record.block) is None:
             continue
         if block := blocks.get(copy.key):
@@ -27,12 +31,12 @@ def in_force(stored: Blocks, records: Iterable[UserRecord], now: float) -> Block
 
 
 def keep(runtime: Runtime, block: Block) -> None:
-    """Stores both, and has the next run look at the user."""
+    """Stores both."""
     runtime.blocks.put(block)
-    # These two need no lease. If a worker has it, the next sync makes the copy.
     runtime.store.link([ledger.blocked_link(block.user)])
-    runtime.store.mark_due([block.user], runtime.clock.now())
-    _set_copy(runtime, block.user, block)
+    # Where a worker has the lease, the next sync makes the copy.
+    if kept_out := _set_copy(runtime, block.user, block):
+        runtime.store.mark_due(kept_out, runtime.clock.now())
 
 
 def pin(runtime: Runtime, found: Mapping[str, tuple[str, Block]]) -> None:
@@ -59,13 +63,14 @@ def pin(runtime: Runtime, found: Mapping[str, tuple[str, Block]]) -> None:
         runtime.store.unlink([ledger.blocked_link(block.user)])
 
 
-def _set_copy(runtime: Runtime, user: str, block: Block | None) -> None:
+def _set_copy(runtime: Runtime, user: str, block: Block | None) -> set[str]:
     settings = runtime.settings(writing=False)
 
     def change(record: UserRecord) -> None:
         record.block, record.service = block, record.service or settings.scim_service
         if block and block.username:
+            record.lifted = []
             # The user may be renamed before any sync has looked under this name.
             record.written.setdefault(block.username, [])
 
-    ledger.edit(runtime.store, runtime.clock, [user], change, runtime.keep_until(settings))
+    return ledger.edit(runtime.store, runtime.clock, [user], change, runtime.keep_until(settings))

@@ -114,7 +114,7 @@ class DirectLookups:
             stored = runtime.blocks.find(set(map(key_of, wanted)))
         else:
             stored = runtime.blocks.read()
-        return in_force(stored, copies, runtime.clock.now())
+        return in_force(stored, known, runtime.clock.now())
 
     def rivals(self, claims: Collection[Claim]) -> Rivals:
         """The ledger says who may have the login, and Waldur whether they still do."""

@@ -31,7 +31,6 @@ def run_once(
     """False if it failed. The failure is recorded, and the watermark stays where it was."""
     try:
         survey = take_survey()
-        pin(runtime, survey.blocks)
         held = apply_brake(runtime, settings, run, survey)
         work = divide(survey, held)
         run = _summarised(run, survey, work.counts)
@@ -44,6 +43,11 @@ def run_once(
     # Only now is every difference in a queue, so only now may the watermark pass it.
     _move_watermark(runtime, settings, run, survey, missed_nobody=survey.complete and names_saved)
     _report_success(runtime, run)
+    # Last, as SSM takes only a few writes a second. A later run does what is left.
+    try:
+        pin(runtime, survey.blocks)
+    except Exception as error:
+        log.warning("Not every block could be tied to its user and account: %s", error)
     return True
 
 

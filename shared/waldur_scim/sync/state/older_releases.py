@@ -14,6 +14,7 @@ ADDED_FIELDS = frozenset(
     {
         *("account_ids", "service", "accounts", "logins", "offering_users", "role_ends_at"),
         *("block", "refused", "rivals", "disputed", "last_write", "repeats", "only_grant_failed"),
+        "lifted",
         *("removal_queued_at", "followed_by"),
     }
 )

@@ -65,6 +65,8 @@ class UserRecord:
     role_ends_at: float | None = None
     #: A copy of their block, by which it is found from an account or after a rename.
     block: Block | None = None
+    #: When their last lifted block was made, and when it was lifted.
+    lifted: list[float] = field(default_factory=list)
     #: Why each value that Waldur calls for is not granted.
     refused: dict[str, str] = field(default_factory=dict)
     #: The users who stand in the way of those values.

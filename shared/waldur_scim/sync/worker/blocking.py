@@ -1,12 +1,14 @@
 """Blocking a user, who then gets nothing whatever Waldur says, and lifting that."""
 
 import logging
+from collections.abc import Iterable
 from contextlib import closing, suppress
 from dataclasses import replace
 
 from waldur_scim.errors import InputError, NotFound, OutOfTime, StateError, SyncError, excerpt
 from waldur_scim.sync.identity.blocked import in_force, keep
 from waldur_scim.sync.identity.direct_lookups import LookupsWithoutWaldur
+from waldur_scim.sync.identity.pairing import UserAccount
 from waldur_scim.sync.identity.resolver import Person, under_blocks
 from waldur_scim.sync.queue.jobs import Job, JobEntry
 from waldur_scim.sync.results import Outcome, Result, is_orphan
@@ -49,6 +51,7 @@ def store_block(runtime: Runtime, new: Block) -> Block:
     known = runtime.store.records([new.user]).get(new.user, UserRecord(new.user))
     current = [a for a in known.accounts if a.id == known.account_ids.get(new.username)]
     new = replace(new, accounts=tuple(dict.fromkeys((*new.accounts, *current))))
+    runtime.store.mark_due([new.user], runtime.clock.now())
     keep(runtime, new)
     _add_to_trail(runtime, new, new.why)
     return new
@@ -116,6 +119,22 @@ def _take_values(batch: Batch, user: Leased, block: Block) -> Result:
     return result
 
 
+def note_what_remains(runtime: Runtime, block: Block, accounts: Iterable[UserAccount]) -> None:
+    """Where no removal could even be sent, this is all that shows how long the values lasted."""
+    left, clock = {found.name: found.plan().remove for found in accounts}, runtime.clock
+
+    def enter(leased: UserRecord) -> None:
+        for name, values in left.items():
+            if values and name not in leased.pending:
+                leased.pending[name] = Change(
+                    clock.unique_id(), clock.now(), block.user, name, "block", None, {}, {**values}
+                )
+                leased.due_at = clock.now()
+
+    if any(left.values()):
+        ledger.edit(runtime.store, clock, [block.user], enter, _keep_until(runtime))
+
+
 def unblock(runtime: Runtime, lifted: Block, person: str) -> None:
     """The user's next sync, or else the next hourly run, grants what Waldur implies."""
     store, clock = runtime.store, runtime.clock
@@ -129,7 +148,7 @@ def unblock(runtime: Runtime, lifted: Block, person: str) -> None:
     def lift(leased: UserRecord) -> None:
         # Under the lease, so that no worker grants from what it read while the block held.
         runtime.blocks.remove(lifted)
-        leased.block = None
+        leased.block, leased.lifted = None, [lifted.at, clock.now()]
 
     give_up_at = clock.now() + _UNBLOCK_WAIT_SECONDS
     while ledger.edit(store, clock, [lifted.user], lift, _keep_until(runtime)):
