@@ -27,18 +27,22 @@ RELEASE, NAME = "6f08025", "upgraded"
 
 @pytest.fixture
 def old(tmp_path):
-    """Runs Python with the first release's code, and gives what it printed."""
+    return release(RELEASE, tmp_path)
+
+
+def release(commit, folder):
+    """Runs Python with that commit's code, and gives what it printed."""
     root = Path(__file__).parents[2]
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=root, capture_output=True)
+    archive = subprocess.run(["git", "archive", commit], cwd=root, capture_output=True)
     if archive.returncode:
-        pytest.skip(f"this checkout's history does not have {RELEASE}")
-    subprocess.run(["tar", "x"], cwd=tmp_path, input=archive.stdout, check=True)
+        pytest.skip(f"this checkout's history does not have {commit}")
+    subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
 
     def run(program, **environment):
-        paths = {"PYTHONPATH": f"{tmp_path}/shared:{tmp_path}/tools"}
+        paths = {"PYTHONPATH": f"{folder}/shared:{folder}/tools"}
         done = subprocess.run(
             [sys.executable, "-c", program],
-            cwd=tmp_path,
+            cwd=folder,
             env=os.environ | paths | environment,
             capture_output=True,
             text=True,

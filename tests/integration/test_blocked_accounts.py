@@ -4,6 +4,8 @@ import pytest
 
 from tests.support.in_process import data, follow_remedy, run
 from tests.support.site import both_ledgers, both_runs, every_path, holdings
+from waldur_scim.errors import SyncError
+from waldur_scim.sync.state.block_files import BlockFiles
 from waldur_scim_tools.sandbox.centre import ssh
 from waldur_scim_tools.sandbox.server import json_response
 
@@ -143,6 +145,8 @@ def test_a_block_names_those_whom_waldur_gives_the_same_login(centre, site, ada,
 @both_ledgers
 def test_a_login_that_changed_hands_lately_means_both(centre, site, ada, bo, filled, waldur):
     site.fill(filled)
+    # From 30 days on, the ledger answers without the audit trail.
+    site.pass_hours(centre, 2 * 24)
     centre.world.set_offering_user(ada, centre.offering, "lovelace01")
     centre.world.set_offering_user(bo, centre.offering, "ada01")
     site.sync("user", ada, bo)
@@ -163,4 +167,17 @@ def test_a_user_who_was_just_deleted(centre, site, ada, filled, name):
     centre.world.delete_user(ada)
     assert list(block(name)["removed"]) == [ADA]
     site.sync("user", centre.add_member("ada", holds=None))
+    assert holdings(centre) == {}
+
+
+def test_a_run_goes_on_when_a_block_cannot_be_written_to(centre, site, ada, bo, monkeypatch):
+    def throttled(self, block):
+        raise SyncError("rate exceeded")
+
+    set_waldur(centre, "down")
+    block()
+    set_waldur(centre, "up")
+    centre.world.revoke(bo, centre.project)
+    monkeypatch.setattr(BlockFiles, "put", throttled)
+    assert site.sync("full")["state"] == "completed"
     assert holdings(centre) == {}

@@ -1,0 +1,107 @@
+"""The record has every change, and counts a value as held until it was seen to be gone."""
+
+import os
+import signal
+import subprocess
+import threading
+
+import pytest
+
+from tests.support.command import COMMAND
+from tests.support.in_process import data, run
+from tests.support.site import both_ledgers, holdings
+from waldur_scim.clock import iso_time
+from waldur_scim_tools.sandbox.centre import ssh
+from waldur_scim_tools.sandbox.server import Request, json_response
+
+ADA, BO, CY = ssh("ada"), ssh("bo"), ssh("cy")
+
+
+def changes(*arguments):
+    found = data("history", *arguments)["changes"]
+    return sorted(
+        (sign + value, change["confirmed"])
+        for change in found
+        for sign, kind in (("+", "added"), ("-", "removed"))
+        for value in change[kind]
+    )
+
+
+def statuses(at):
+    return {row["value"]: row["status"] for row in data("access", "--at", at)["access"]}
+
+
+def stop_in_mid_patch(centre, patches, *arguments):
+    """SIGTERM arrives once the service has applied that many, and before it has answered any."""
+    applied, release = threading.Semaphore(0), threading.Event()
+
+    def hang(request, app):
+        reply = app(request)
+        if request.method == "PATCH":
+            applied.release()
+            release.wait(120)
+        return reply
+
+    centre.scim_server.intercept = hang
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([COMMAND, "sync", *arguments], env=os.environ, **quiet) as process:
+        reached = all(applied.acquire(timeout=60) for _ in range(patches))
+        process.send_signal(signal.SIGTERM)
+    release.set()
+    centre.scim_server.intercept = None
+    assert reached
+
+
+def test_a_write_that_was_cut_short_shows_at_once_and_is_never_lost(centre, site):
+    users = centre.add_member("ada"), centre.add_member("cy")
+    leaver = centre.add_member("bo", role=False, holds=[BO])
+    stop_in_mid_patch(centre, 3, *(f"--user={user}" for user in (*users, leaver)))
+    assert holdings(centre) == {"ada": [ADA], "cy": [CY]}
+    unconfirmed = [(f"+{ADA}", False), (f"+{CY}", False), (f"-{BO}", False)]
+    assert changes() == changes("--since", "1h") == unconfirmed
+    assert changes("ada") == [(f"+{ADA}", False)]
+    assert "whether it landed is not known" in run("history", "bo").stdout
+    assert statuses("now") == dict.fromkeys([ADA, BO, CY], "uncertain")
+    assert statuses("1h") == {BO: "assumed"}
+
+    # No sync ever sees this grant, as it is undone first.
+    centre.world.revoke(users[1], centre.project)
+    centre.scim.set_entitlements("cy", [])
+    for _ in range(2):
+        site.sync("hourly")
+        assert changes() == [(f"+{ADA}", True), (f"+{CY}", False), (f"-{BO}", True)]
+        site.pass_hours(centre, 1)
+
+
+def ignoring_patches(request, app):
+    return app(Request("GET", request.path, request.query, request.headers))
+
+
+def refusing_patches(request, app):
+    return json_response(403, {}) if request.method == "PATCH" else app(request)
+
+
+@both_ledgers
+@pytest.mark.parametrize("fault", [ignoring_patches, refusing_patches, "switched off"])
+def test_a_value_that_survives_a_block_is_exposed_until_it_is_seen_gone(
+    centre, site, fault, filled
+):
+    with centre.hours_ago(48):
+        centre.add_member("ada", holds=[ADA])
+    site.pass_hours(centre, -4)
+    site.fill(filled)
+    if fault == "switched off":
+        run("block", "ada", "--reason", "stolen", code=1, SCIM_MEMBERSHIP_SYNC_ENABLED="false")
+    else:
+        centre.scim_server.intercept = fault
+        run("block", "ada", "--reason", "stolen", code=1)
+        centre.scim_server.intercept = None
+    between = iso_time(site.now() + 3600)
+    assert statuses(between) == {ADA: "blocked"}
+
+    site.pass_hours(centre, 2)
+    centre.scim.set_entitlements("ada", [])
+    assert statuses(between) == {ADA: "uncertain"}
+    site.sync("hourly")
+    assert statuses(between) == {ADA: "blocked"}
+    assert statuses("1h") == {}
