@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from waldur_scim.errors import OutOfTime
 from waldur_scim.sync.runs import progress
-from waldur_scim.sync.runs.full_run import join_or_start
+from waldur_scim.sync.runs.full_run import is_owed, join_or_start
 from waldur_scim.sync.runs.hourly_survey import NeedsFullRun, ensure_watermark, survey_recent
 from waldur_scim.sync.runs.run import run_once
 from waldur_scim.sync.runs.survey import Survey
@@ -38,6 +38,9 @@ def sync_recent(runtime: Runtime, trigger: str, **options: bool) -> str:
         return join_or_start(runtime, trigger, options)
     if succeeded and watermark.read(runtime.store).full_run_owed:
         log.info("An earlier run did not finish; looking at everybody", extra={"trigger": trigger})
-        follower, store = join_or_start(runtime, trigger, options), runtime.store
-        runs.put(store, replace(runs.read(store, run.id) or run, followed_by=follower))
+        # A full run that is under way elsewhere answers for itself.
+        makes_up, store = is_owed(runtime), runtime.store
+        follower = join_or_start(runtime, trigger, options)
+        if makes_up:
+            runs.put(store, replace(runs.read(store, run.id) or run, followed_by=follower))
     return run.id
