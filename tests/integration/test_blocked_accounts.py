@@ -139,6 +139,17 @@ def test_a_block_names_those_whom_waldur_gives_the_same_login(centre, site, ada,
     [warning] = block()["warnings"]
     assert "bo" in warning and "ada01" in warning
     assert holdings(centre) == {"bo": [ADA]}
+    centre.world.revoke(bo, centre.project)
+    assert block(code=1)["remaining"] == {"bo": [ADA]}
+
+
+def test_a_block_names_the_user_who_got_the_account_before_it(centre, site, ada):
+    site.fill()
+    centre.world.delete_user(ada)
+    site.sync("hourly", heir := centre.add_member("ada", holds=None))
+    [warning] = block(ada)["warnings"]
+    assert f"block {heir} too" in warning
+    assert holdings(centre) == {"ada": [ADA]}
 
 
 @WALDUR

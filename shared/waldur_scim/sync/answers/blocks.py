@@ -51,6 +51,12 @@ def block_warnings(standing: UserStanding) -> list[str]:
         for name, values in standing.shared.items()
         for value in values
     ]
+    warnings += [
+        f"The SCIM account {found.name} has passed to another user, and keeps their access. "
+        f"If the key is on it, block {found.heir} too."
+        for found in standing.accounts
+        if found.heir and found.account and set(found.account.entitlements) & set(found.goal.spared)
+    ]
     if standing.strays_unseen or standing.scim_error:
         warnings.append("Other SCIM users could not all be searched for this user's logins.")
     return warnings

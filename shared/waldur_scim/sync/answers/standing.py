@@ -27,9 +27,9 @@ class UserStanding:
     #: By value: why it is not granted although Waldur calls for it, or why it is in dispute.
     refused: dict[str, str] = field(default_factory=dict)
     disputed: dict[str, str] = field(default_factory=dict)
-    #: The user's logins on accounts whose owners Waldur does not give them, by account name.
+    #: The user's logins on accounts whose owners should not hold them, by account name.
     strays: dict[str, list[str]] = field(default_factory=dict)
-    #: Those on accounts whose owners Waldur gives them as well.
+    #: Those on accounts whose owners should hold them as well.
     shared: dict[str, list[str]] = field(default_factory=dict)
     #: The SCIM user list was too long or too poor to show every such account.
     strays_unseen: bool = False
@@ -131,7 +131,7 @@ def _find_strays(
         held = [value for value in ours if login_in(value) in logins]
         if held and account.id not in known:
             owner = owner_of(services, account, lookups)
-            theirs = lookups.logins_of(owner) if owner else ()
+            theirs = (owner and lookups.values_due(owner)) or ()
             for value in held:
-                kind = standing.shared if login_in(value) in theirs else standing.strays
+                kind = standing.shared if value in theirs else standing.strays
                 kind.setdefault(account.user_name or account.id, []).append(value)

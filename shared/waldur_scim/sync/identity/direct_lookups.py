@@ -5,7 +5,6 @@ import threading
 from collections.abc import Collection
 
 from waldur_scim.entitlements.facts import Facts
-from waldur_scim.entitlements.logins import Login
 from waldur_scim.entitlements.rules import assess
 from waldur_scim.errors import ScimError, SyncError
 from waldur_scim.http.parallel import isolated
@@ -124,8 +123,9 @@ class DirectLookups:
             self._index.claim([(claim.user, claim.login) for claim in wanted])
         in_ledger = ledger.claimants(self._store, {claim.login.name for claim in claims})
         unproven = set() if self._coverage.filled_at else {claim.login.name for claim in wanted}
-        in_waldur = owners_of(self._services.waldur, unproven)
-        given = functools.cache(self.logins_of)
+        waldur, rules = self._services.waldur, self._services.rules
+        in_waldur = owners_of(waldur, unproven)
+        given = functools.cache(lambda user: logins_of(waldur, rules, user))
 
         def confirmed(claim: Claim) -> list[UserRecord]:
             login = claim.login
@@ -136,9 +136,6 @@ class DirectLookups:
             return [records.get(user) or UserRecord(user) for user in users]
 
         return {claim: isolated(confirmed)(claim) for claim in claims}
-
-    def logins_of(self, user: str) -> Collection[Login]:
-        return logins_of(self._services.waldur, self._services.rules, user)
 
     @functools.cached_property
     def _coverage(self) -> coverage.Coverage:
@@ -162,7 +159,3 @@ class LookupsWithoutWaldur(DirectLookups):
     def values_due(self, user: str) -> Collection[str] | None:
         record = self._store.records([user])[user]
         return record.written.get(record.username, ())
-
-    def logins_of(self, user: str) -> Collection[Login]:
-        # Its other logins include any that a sync took off them as somebody else's.
-        return self._store.records([user])[user].held_logins
