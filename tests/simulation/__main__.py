@@ -8,6 +8,7 @@ from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
 
 from tests.simulation.history import run_history
+from tests.simulation.polling import PollingHistory
 from tests.simulation.sabotage import SABOTAGES
 
 _SEEDS_SHOWN = 10
@@ -19,16 +20,20 @@ def _arguments():
     parser.add_argument("--first-seed", type=int, default=0, metavar="S")
     parser.add_argument("--jobs", type=int, default=1, metavar="J", help="processes to use")
     parser.add_argument("--without", choices=SABOTAGES, help="switch off one safeguard")
+    parser.add_argument("--polls", action="store_true", help="with no webhook and no hourly run")
     parser.add_argument("--trace", action="store_true", help="print every history's trace")
     arguments = parser.parse_args()
     if min(arguments.histories, arguments.jobs) < 1:
         parser.error("--histories and --jobs must be at least 1")
+    arguments.kind = PollingHistory if arguments.polls or arguments.without == "overlap" else None
     return arguments
 
 
 def _verdicts(arguments):
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.histories)
-    run = functools.partial(run_history, without=arguments.without, keep_trace=arguments.trace)
+    run = functools.partial(
+        run_history, without=arguments.without, keep_trace=arguments.trace, kind=arguments.kind
+    )
     if arguments.jobs == 1:
         yield from map(run, seeds)
     else:
@@ -48,7 +53,12 @@ def main():
     seconds = time.monotonic() - started
 
     if failures and not arguments.trace:
-        first = run_history(min(map(min, failures.values())), arguments.without, keep_trace=True)
+        first = run_history(
+            min(map(min, failures.values())),
+            arguments.without,
+            keep_trace=True,
+            kind=arguments.kind,
+        )
         print(*first.trace, f"\nSeed {first.seed} broke {first.detail}\n", sep="\n")
     for name, count in sorted(counts.items()):
         print(f"{count:>10,}  {name}")

@@ -53,6 +53,9 @@ class Centre:
         self.changed_hands = set()
         #: When the last expiry or change back falls due.
         self.changes_until = START
+        #: The chance that a change is committed well after the time that it bears.
+        self.late_commits = 0.2
+        self.on_host_change = lambda: None
         self._names = (f"u{number}" for number in range(1000))
         self._vacated, self._people = [], []
         self._populate()
@@ -116,7 +119,11 @@ class Centre:
 
     def _apply(self, action, user, project, offering):
         before = self.world.users[user].username
-        detail = action(self, user, project, offering)
+        late = self._random.choice([3, 20, 100]) if self._scheduler.chance(self.late_commits) else 0
+        if late:
+            self._scheduler.fault("late commit", late)
+        with self.world.dated(self._scheduler.time - late):
+            detail = action(self, user, project, offering)
         kind = action.__name__.strip("_").replace("_", " ")
         self._scheduler.counts[f"change: {kind}"] += 1
         where = self.world.projects[project].name, self.world.offerings[offering].name
@@ -294,7 +301,10 @@ class Centre:
         record = self.world.offerings[offering]
         endpoints, options = record.endpoints, record.plugin_options
 
+        self.on_host_change()
+
         def change_back():
+            self.on_host_change()
             self.world.set_endpoints(offering, endpoints)
             self.world.set_plugin_options(offering, options)
             self._scheduler.counts["change: login hosts back"] += 1

@@ -42,9 +42,9 @@ class Verdict:
     trace: list[str]
 
 
-def run_history(seed, without=None, *, keep_trace=False, outages=False):
-    """With `outages`, every episode has a long trouble and loses its messages."""
-    history, invariant, detail = History(seed, outages), None, ""
+def run_history(seed, without=None, *, keep_trace=False, outages=False, kind=None):
+    """`kind` is a class of history. With `outages`, each episode is long and loses messages."""
+    history, invariant, detail = (kind or History)(seed, outages), None, ""
     with ExitStack() as patches:
         patches.enter_context(patch.object(tasks, "_runtime", current_runtime))
         patches.enter_context(
@@ -266,11 +266,7 @@ class History:
         self._pass(max(centre.changes_until - scheduler.time, LATEST_LANDING + 30))
         for hours in range(1, SETTLING_HOURS_FOR_LATE_ACCOUNTS + 1):
             self._pass(self._next_hourly - scheduler.time + 30 * MINUTE)
-            wrong = {
-                name: (missing, surplus)
-                for name, (missing, surplus) in self._referee.differences().items()
-                if missing or not self._referee.is_untraceable(name, surplus)
-            }
+            wrong = self._wrong()
             if not wrong and self._is_idle():
                 scheduler.counts[
                     f"settled after hourly runs: {min(hours, 5)}{'+' * (hours > 4)}"
@@ -280,6 +276,13 @@ class History:
             if hours >= SETTLING_HOURS and overdue:
                 break
         raise Violation("convergence", f"(missing, surplus) {wrong}" if wrong else "never idle")
+
+    def _wrong(self):
+        return {
+            name: (missing, surplus)
+            for name, (missing, surplus) in self._referee.differences().items()
+            if missing or not self._referee.is_untraceable(name, surplus)
+        }
 
     def _came_late(self, name):
         return self._centre.account_created_at[name] > START

@@ -7,6 +7,7 @@ from waldur_scim.scim.edit import Edit
 from waldur_scim.sync.identity import resolver
 from waldur_scim.sync.runs import full_run as full
 from waldur_scim.sync.runs import hourly_survey as recent
+from waldur_scim.sync.runs import poll
 from waldur_scim.sync.state.blocks import Blocks
 from waldur_scim.sync.state.sqlite import SqliteStore
 from waldur_scim.sync.state.users import UserRecord
@@ -62,7 +63,13 @@ def _without_blocked_accounts():
     return [patch.object(Blocks, "on", lambda blocks, account, service: None)]
 
 
+def _without_overlap():
+    """Each poll looks back only to the one before."""
+    return [patch.object(poll, "LATE_COMMIT", 0)]
+
+
 SABOTAGES = {
+    "overlap": _without_overlap,
     "logins": _without_logins,
     "accounts": _without_blocked_accounts,
     "lease": _without_lease,

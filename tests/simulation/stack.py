@@ -12,6 +12,7 @@ from tests.simulation.scheduler import Violation
 from waldur_scim.clock import iso_time
 from waldur_scim.errors import SyncError
 from waldur_scim.http.client import Network
+from waldur_scim.settings.names import SWITCH
 from waldur_scim.sync import operations
 from waldur_scim.sync.queue import messages
 from waldur_scim.sync.queue.delivery import Delivery, parse_own
@@ -95,6 +96,9 @@ class Stack(Observer):
         self.store = SqliteStore()
         self.blocks = RemoteBlocks(centre, self._aws_call)
         self.in_queues = 0
+        self.loses_messages = True
+        #: A message was delivered, and so dropped, while the sync was switched off.
+        self.met_the_switch = False
         self.dead_letters = []
         self._ready = defaultdict(list)
         self._warm = defaultdict(list)
@@ -146,7 +150,9 @@ class Stack(Observer):
         """Loses, repeats and delays a message as the weather has it."""
         scheduler, weather = self._scheduler, self._scheduler.weather
         # Waldur never retries a webhook. AWS loses far less: only to a purge or to retention.
-        if scheduler.chance(weather.message_loss / (1 if kind == "role" else 4)):
+        if self.loses_messages and scheduler.chance(
+            weather.message_loss / (1 if kind == "role" else 4)
+        ):
             scheduler.fault(f"{kind} message lost")
             return
         repeated = scheduler.chance(weather.message_disorder)
@@ -222,6 +228,7 @@ class Stack(Observer):
 
     def _consume(self, runtime, batch):
         deliveries = []
+        self.met_the_switch |= self.settings[SWITCH] == "false"
         for queue, body, receives in map(astuple, batch):
             self._scheduler.note(f"receive {receives}", body)
             deliveries.append(

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.simulation.history import run_history
+from tests.simulation.polling import PollingHistory
 
 _ROOT = Path(__file__).parents[2]
 
@@ -20,22 +21,30 @@ def test_the_guarantees_hold(first_seed):
         assert verdict.invariant is None, f"{verdict.detail}\nFor the trace: {replay}"
 
 
+def test_polls_alone_are_enough():
+    for seed in range(8):
+        verdict = run_history(seed, kind=PollingHistory)
+        replay = f"python -m tests.simulation --polls --first-seed {seed} --histories 1"
+        assert verdict.invariant is None, f"{verdict.detail}\nFor the trace: {replay}"
+
+
 @pytest.mark.parametrize(
     ("safeguard", "invariants"),
     [
         ("lease", {"newest view wins", "success is real", "audit"}),
         ("verification", {"success is real", "convergence"}),
         ("watermark", {"convergence"}),
+        ("overlap", {"convergence"}),
     ],
 )
 def test_it_notices_a_missing_safeguard(safeguard, invariants):
     # Few ordinary histories need the watermark, and the search for one would take minutes.
-    outages = safeguard == "watermark"
-    verdicts = (run_history(seed, without=safeguard, outages=outages) for seed in range(400))
+    outages, kind = safeguard == "watermark", PollingHistory if safeguard == "overlap" else None
+    verdicts = (run_history(seed, safeguard, outages=outages, kind=kind) for seed in range(400))
     caught = next((verdict for verdict in verdicts if verdict.invariant in invariants), None)
 
     assert caught, f"every history passed without the {safeguard}"
-    assert run_history(caught.seed, outages=outages).invariant is None
+    assert run_history(caught.seed, outages=outages, kind=kind).invariant is None
 
 
 def test_a_seed_gives_the_same_history_in_any_process():

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 TRIGGER = "poll"
 # The dear lists are read only this often, which still finds a change within a minute.
-_THOROUGH_INTERVAL = 45
+_THOROUGH_INTERVAL = 40
 # More changed offering users than this in one poll are a provider's doing, for a run to judge.
 _FLOOD = 100
 # These bound the cursor's size. The rest of the expired wait for the next poll.

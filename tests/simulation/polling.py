@@ -1,0 +1,95 @@
+"""A history with polls, and with neither webhooks nor hourly runs to make up for them."""
+
+from tests.simulation.history import History
+from tests.simulation.network import LATEST_LANDING
+from tests.simulation.scheduler import MINUTE, Violation, Weather
+from tests.simulation.stack import WORKER_TIMEOUT
+from waldur_scim.sync import operations
+from waldur_scim.sync.results import Outcome
+from waldur_scim.sync.state import poll_cursor, watermark
+
+_POLL_TIMEOUT = 180
+# A long wait gets only this many polls, as the others would find nothing.
+_MOST_POLLS_IN_A_ROW = 4
+_SETTLING_ROUNDS = 8
+
+
+class PollingHistory(History):
+    def __init__(self, seed, outages=False):
+        super().__init__(seed, outages)
+        self._centre.world.on_event.remove(self._stack.webhook)
+        self._stack.loses_messages = False
+        self._centre.late_commits = 0.5
+        self._interval = self._random.choice([5, 60])
+        self._next_poll = self.scheduler.time
+        self._hosts_came_and_went = False
+        self._hosts_changed_at = None
+        self._ever_blocked = set()
+        self._centre.on_host_change = self._note_host_change
+
+    def _install(self):
+        self.scheduler.note("INSTALL with a full run, and polls each", self._interval, "s")
+        self._daily()
+        while not watermark.read(self._stack.store).full_at:
+            self.scheduler.run_for(1)
+
+    def _pass(self, seconds):
+        scheduler, end = self.scheduler, self.scheduler.time + seconds
+        self._ever_blocked.update(self._centre.blocked)
+        while self._next_poll <= end:
+            scheduler.run_for(max(0, self._next_poll - scheduler.time))
+            self._next_poll = scheduler.time + max(self._interval, seconds / _MOST_POLLS_IN_A_ROW)
+            self._stack.invoke("poll", _POLL_TIMEOUT, operations.poll)
+        scheduler.run_for(end - scheduler.time)
+        self._next_poll = min(self._next_poll, end + self._interval)
+
+    def _note_host_change(self):
+        looked_at = poll_cursor.read(self._stack.store).thorough_at or 0
+        self._hosts_came_and_went |= looked_at <= (self._hosts_changed_at or -1)
+        self._hosts_changed_at = self.scheduler.time
+
+    def _settle(self):
+        if self._settles_on_polls():
+            # A storm's retries look at users again, which can hide a change that no poll saw.
+            for _ in range(3):
+                self._burst()
+            if self._settles_on_polls():
+                self.scheduler.counts["settled on polls"] += 1
+                return
+        self.scheduler.counts["left to hourly runs: hosts that no poll saw, or the switch"] += 1
+        self._next_hourly = self.scheduler.time
+        self._pass = super()._pass
+        super()._settle()
+
+    def _settles_on_polls(self):
+        scheduler = self.scheduler
+        scheduler.weather = Weather()
+        scheduler.note("CALM")
+        self._pass(max(self._centre.changes_until - scheduler.time, LATEST_LANDING + 30))
+        for _ in range(_SETTLING_ROUNDS):
+            self._operate()
+            self._retry()
+            self._pass(15 * MINUTE)
+            scheduler.run_for(30)
+            if not (wrong := self._wrong()) and self._is_idle():
+                return True
+        # No poll can know of a host that came and went between two, or of a dropped message.
+        if self._hosts_came_and_went or self._stack.met_the_switch:
+            return False
+        raise Violation("convergence", f"(missing, surplus) {wrong}" if wrong else "never idle")
+
+    def _retry(self):
+        """Dead letters, users who are due, and a `block` or `unblock` that may have crashed."""
+        store = self._stack.store
+        due = store.records(store.due_times())
+        if any(record.outcome == Outcome.HELD for record in due.values()):
+            self.scheduler.counts["event: hourly run for users whom the brake stopped"] += 1
+            self._hourly()
+        failed = {user for user, record in due.items() if record.outcome != Outcome.HELD}
+        users = sorted(failed | self._ever_blocked)
+
+        def work(runtime):
+            runtime.dispatcher.recover_dead_letters(lambda job: users.extend(job.users))
+            operations.sync_users(runtime, users, "retry")
+
+        self._stack.invoke("retry", WORKER_TIMEOUT, work)
