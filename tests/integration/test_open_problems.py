@@ -20,6 +20,9 @@ from waldur_scim.sync import operations, queries
 from waldur_scim.sync.queries import ProblemKind
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh
 
+ROOT = Path(__file__).parents[2]
+RUNBOOK = (ROOT / "docs/runbook.md").read_text()
+
 
 @pytest.fixture(autouse=True)
 def state(tmp_path, monkeypatch):
@@ -247,7 +250,12 @@ def test_the_hourly_task_counts_the_changes_of_both_runs(centre, ada, owed):
 
 @pytest.mark.parametrize("kind", ProblemKind)
 def test_the_runbook_has_an_entry_with_a_command(kind):
-    runbook = (Path(__file__).parents[2] / "docs/runbook.md").read_text()
-    entry = re.search(rf"^### `{kind.replace('_', '-')}`\n(.*?)^#", runbook, re.M | re.S)
+    entry = re.search(rf"^### `{kind.replace('_', '-')}`\n(.*?)^#", RUNBOOK, re.M | re.S)
     assert re.search("`(sync|approve|resume)", entry[1])
     assert queries.Problem(kind, 1, "").fix
+
+
+def test_each_alert_links_to_an_entry_of_the_runbook():
+    links = re.findall(r"runbook\.md#(\S+)", (ROOT / "infra/systemd/alerts.yml").read_text())
+    assert {*ProblemKind} <= {link.replace("-", "_") for link in links}
+    assert [link for link in links if f"\n### `{link}`\n" not in RUNBOOK] == []

@@ -58,6 +58,9 @@ def test_one_run_dated_in_the_future_hides_no_later_change(centre, ada, monkeypa
     centre.world.grant(ada, centre.project)
     done = data("sync", "--recent")
     assert (done["kind"], done["counts"]["granted"]) == ("recent", 1)
+    centre.scim.add_user("stranger", [ssh("stranger")])
+    run("sync", "--all")
+    assert data("status")["orphan_names"] == ["stranger"]
 
 
 @pytest.mark.parametrize("command", ["status", "sync --all"])

@@ -83,7 +83,13 @@ def orphans(runtime: Runtime) -> Orphans | None:
     latest = runs.latest(runtime.store, _RUNS_SEARCHED)
     # A run that failed before its survey ended, or joined another, has counted nobody.
     surveyed = (run for run in latest if run.kind == "full" and run.counts)
-    run = max(surveyed, key=lambda run: run.started_at, default=None)
+    # Otherwise one run with a future date would stay the last for good.
+    now = runtime.clock.now()
+    run = min(
+        surveyed,
+        key=lambda run: (run.started_at > now + _LONGEST_WAIT, -run.started_at),
+        default=None,
+    )
     if run is None:
         return None
     records = runtime.store.records([ORPHAN_PREFIX + name for name in run.orphan_names])
