@@ -6,6 +6,7 @@ from tempfile import TemporaryDirectory
 import pytest
 
 from tests.support.harness import Harness
+from tests.support.in_process import run
 from tests.support.local_stack import LocalStack
 from tests.support.site import Site
 from waldur_scim.settings.names import SECRET_FILES, SETTINGS
@@ -46,6 +47,15 @@ def open_centre(monkeypatch):
 @pytest.fixture
 def centre(open_centre):
     return open_centre()
+
+
+@pytest.fixture
+def ada(centre):
+    """A member of long standing, to whom the command has given access."""
+    with centre.hours_ago(48):
+        user = centre.add_member("ada")
+    run("sync", "--all")
+    return user
 
 
 @pytest.fixture(scope="session")

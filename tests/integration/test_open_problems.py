@@ -31,14 +31,6 @@ def state(tmp_path, monkeypatch):
     return path
 
 
-@pytest.fixture
-def ada(centre):
-    with centre.hours_ago(48):
-        user = centre.add_member("ada")
-    run("sync", "--all")
-    return user
-
-
 def problems(**environment):
     """Each one's detail, once `doctor` is seen to fail for exactly these."""
     listed = {p["kind"]: p["detail"] for p in data("status", **environment)["problems"]}

@@ -15,14 +15,6 @@ def state(tmp_path, monkeypatch):
     monkeypatch.setenv("WALDUR_SCIM_STATE", str(tmp_path / "state.sqlite3"))
 
 
-@pytest.fixture
-def ada(centre):
-    with centre.hours_ago(48):
-        user = centre.add_member("ada")
-    run("sync", "--all")
-    return user
-
-
 def trail():
     return data("history", "ada")["changes"]
 
