@@ -12,6 +12,7 @@ from waldur_scim.sync import operations, queries
 from waldur_scim.sync.queue import messages
 from waldur_scim.sync.queue.delivery import Delivery
 from waldur_scim.sync.queue.dispatcher import Queue
+from waldur_scim.sync.runs import hourly_survey
 from waldur_scim.sync.state import poll_cursor
 from waldur_scim.waldur import event_log
 from waldur_scim_tools.sandbox.centre import ssh
@@ -233,6 +234,27 @@ def test_a_deletion_or_a_host_change_costs_one_full_run(centre, sync, change, fi
         assert sync.hourly()["kind"] == "recent"
         sync.clock.offset += 1800
     assert sync.full_runs() == 2
+
+
+def test_a_poll_during_the_scan_that_settles_a_deletion_asks_for_no_other(centre, sync):
+    def poll_meanwhile(request, app):
+        centre.scim_server.intercept = None
+        operations.poll(sync.cold_runtime())
+        return app(request)
+
+    centre.world.delete_user(centre.granter)
+    centre.scim_server.intercept = poll_meanwhile
+    sync.hourly()
+    sync.poll(60)
+    assert (centre.scim.entitlements("alice"), sync.full_runs()) == ([], 2)
+
+
+def test_a_host_change_that_concerns_many_is_followed_by_no_second_run(centre, sync, monkeypatch):
+    monkeypatch.setattr(hourly_survey, "_MAX_DIRECT_READS", 3)
+    members(centre, sync, 5)
+    centre.world.set_endpoints(centre.offering, [])
+    sync.poll(50)
+    assert (holders(centre), sync.hourly()["kind"]) == (0, "recent")
 
 
 def test_a_deletion_that_runs_settled_while_no_poll_ran_costs_nothing_more(centre, sync):
