@@ -52,12 +52,12 @@ def remaining_access(runtime: Runtime, held: Mapping[str, Hold]) -> dict[str, st
             found[name] = record.error or "the last sync failed"
         elif user in in_hand:
             continue
+        elif _awaits(block, record, surveyed_at) if block else user in blocked:
+            found[name] = "blocked, but no sync has taken the values away"
         elif user in removing:
             found[name] = "a sync began a removal, and did not see it through"
         elif user in queued and not (queue_moves and now - queued[user] < _LONGEST_WAIT):
             found[name] = f"a removal that was queued at {iso_time(queued[user])} has not been made"
-        elif _awaits(block, record, surveyed_at) if block else user in blocked:
-            found[name] = "blocked, but no sync has taken the values away"
         elif record.outcome == Outcome.HELD and user not in held:
             found[name] = "a removal waits for the next run"
     return found
