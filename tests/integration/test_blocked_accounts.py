@@ -90,6 +90,16 @@ def test_the_account_stays_blocked_through_a_swap_of_names(centre, site, ada, bo
     assert "FAIL blocked as ada's account, by" in shown and "was ada's, blocked by" in shown
 
 
+def test_a_name_that_only_its_block_remembers_can_be_unblocked(centre, site, ada):
+    block()
+    centre.world.delete_user(ada)
+    site.pass_hours(centre, 24)
+    site.lose_the_store()
+    site.fill()
+    run("unblock", "ada")
+    assert data("status")["blocks"] == []
+
+
 def test_an_older_state_that_is_put_back_does_not_free_the_account(centre, site, ada, tmp_path):
     site.fill()
     run("backup", str(tmp_path / "backup"))

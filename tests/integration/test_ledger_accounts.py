@@ -73,6 +73,21 @@ def test_an_id_means_nothing_at_another_service(centre, site, path, monkeypatch)
     assert (other.entitlements("stranger"), other.entitlements("ada")) == ([FOREIGN_VALUE], [ADA])
 
 
+def test_at_another_service_a_blocked_users_id_is_neither_hers_nor_blocked(
+    centre, site, monkeypatch
+):
+    centre.scim.add_user("ada", user_id="7"), centre.scim.add_user("cy", user_id="8")
+    _, bo, cy = (centre.add_member(name, holds=None) for name in ("ada", "bo", "cy"))
+    site.fill()
+    run("block", "ada", "--reason", "stolen")
+    other = LightScim(SCIM_KEY)
+    other.add_user("bo", user_id="7"), other.add_user("stranger", [ssh("cy")], user_id="8")
+    with Server(other) as server:
+        monkeypatch.setenv("SCIM_API_URL", server.url)
+        site.sync("user", bo, cy)
+    assert (other.entitlements("bo"), other.entitlements("stranger")) == ([ssh("bo")], [ssh("cy")])
+
+
 @pytest.mark.parametrize("state", ["named", "default"])
 def test_a_new_address_loses_no_block_hold_or_history(centre, site, state, monkeypatch):
     if state == "default":

@@ -50,9 +50,10 @@ def test_a_second_claimant_and_system_accounts_are_refused(
         bo = centre.add_member("bo", holds=[ssh("bo")])
     site.fill(filled)
     centre.world.set_offering_user(bo, gpu, "ada01")
+    said = [site.sync(path, bo)]
     logins = {"cy": "ADA01", "dee": "root", "eve": "Nobody"}
     others = [member(centre, name, login, gpu) for name, login in logins.items()]
-    said = site.sync(path, bo, *others)
+    said.append(site.sync(path, *others))
     assert holdings(centre) == {"ada": [ADA], "bo": [ssh("bo")]}
     for refusal in ("bo is refused ada01", "cy is refused ada01", "dee is refused root"):
         assert path == "message" or refusal in json.dumps(said)
