@@ -26,7 +26,7 @@ _GRACE = 60
 _TICK = 1
 _SCHEDULE_TICK = 3
 _LONGEST_PAUSE = 20
-_WORKERS = (Queue.REMOVAL, Queue.ROLE, Queue.BULK, Queue.BULK)
+_WORKERS = (Queue.REMOVAL, Queue.REMOVAL, Queue.ROLE, Queue.BULK, Queue.BULK)
 _POLLING, _SYNCING, _RUNNING = "Polling Waldur", "Syncing some users", "Making a run"
 
 
@@ -47,7 +47,8 @@ class Watch:
         self._spawn(_POLLING, _POLL_SECONDS, partial(self._poll, self._own_runtime()))
         runtime = self._own_runtime(of_runs=True)
         self._spawn(_RUNNING, _RUN_SECONDS, partial(self._run, runtime, Schedule(runtime)))
-        turns = [partial(self._work, self._own_runtime(), self._queues.new[q]) for q in _WORKERS]
+        lines = [*(self._queues.new[queue] for queue in _WORKERS), self._queues.removals_of_runs]
+        turns = [partial(self._work, self._own_runtime(), line) for line in lines]
         turns.append(partial(self._retry, self._own_runtime()))
         self._workers = [self._spawn(_SYNCING, _BATCH_SECONDS, turn) for turn in turns]
 

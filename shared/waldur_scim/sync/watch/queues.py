@@ -72,6 +72,8 @@ class Queues:
         """Begins with what the last process left undone."""
         self._store, self._clock = runtime.store, runtime.clock
         self.new = {queue: Line() for queue in Queue}
+        #: Apart, so that a leaver never waits behind a run.
+        self.removals_of_runs = Line()
         #: What has failed has a worker of its own, so that it delays nobody else.
         self.failed = Line()
         #: Full runs to scan for, each with its hop.
@@ -80,7 +82,7 @@ class Queues:
         self.open: set[Message] = set()
         for left in unfinished.read(self._store):
             delivery = Delivery(Queue(left["queue"]), left["body"], left["sent_at"], last_try=True)
-            self._put(delivery.queue, [Message(delivery, left["key"])], ahead=True)
+            self._put(delivery.queue, [Message(delivery, left["key"])], of_a_run=False)
 
     def send(self, queue: Queue, bodies: Sequence[str], *, of_a_run: bool) -> None:
         now = self._clock.now()
@@ -96,11 +98,16 @@ class Queues:
         }
         if kept:
             unfinished.add(self._store, kept)
-        self._put(queue, messages, ahead=not of_a_run)
+        self._put(queue, messages, of_a_run=of_a_run)
 
-    def _put(self, queue: Queue, messages: list[Message], *, ahead: bool) -> None:
+    def _put(self, queue: Queue, messages: list[Message], *, of_a_run: bool) -> None:
         self.open.update(messages)
-        self.new[queue].put(messages, ahead=ahead)
+        if of_a_run:
+            line = self.removals_of_runs if queue is Queue.REMOVAL else self.new[queue]
+            line.put(messages, ahead=False)
+        else:
+            # Side by side, so that they make one batch.
+            self.new[queue].put(sorted(messages, key=lambda m: not m.only_names_users), ahead=True)
 
     def finish(self, messages: list[Message]) -> None:
         self.open.difference_update(messages)
