@@ -66,6 +66,7 @@ def test_a_removal_outlives_an_outage_and_a_kill_and_its_fault_is_logged_once(ce
     centre.scim_server.intercept = refuse
     centre.world.revoke(alice, centre.project)
     assert soon(lambda: watch.metric("changes_total", outcome="failed") >= 3)
+    assert watch.metric("oldest_removal_seconds") > 0
     assert watch.log.count("Syncing some users fails") == 1
     assert watch.log.count("failed for alice") == 1
     health = watch.get("/healthz")

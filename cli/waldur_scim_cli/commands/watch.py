@@ -4,6 +4,7 @@ import logging
 import os
 import signal
 import sys
+from contextlib import suppress
 from dataclasses import replace
 from queue import Empty, SimpleQueue
 from typing import Annotated
@@ -51,7 +52,9 @@ def watch(
         if os.environ.get("WALDUR_SCIM_STACK"):
             raise SettingError("a stack polls by itself; unset WALDUR_SCIM_STACK to watch here")
         address = None if listen is None else listener.parse_address(listen)
-        context.runtime.settings(writing=False)
+        settings = context.runtime.settings(writing=False)
+        if min(settings.waldur_concurrency, settings.scim_concurrency) < 2:
+            context.watcher.warn("with a concurrency cap of 1, polls and removals wait for a run")
         if (state := context.runtime.state_file) is None:
             raise SettingError(f"watch needs a state; name a writable file in {STATE}")
         context.resources.enter_context(only_watch(state))
@@ -72,21 +75,23 @@ def watch(
             log.info("Serving /healthz and /metrics at %s", url)
         running.start()
         systemd.notify("READY=1")
-        _say_what_it_does(running, interval)
-        while (received := _next_signal(signals, running)) == signal.SIGHUP:
-            _reload(runtime)
-            _say_what_it_does(running, interval)
-        _stop(running, received)
+        _stop(running, _supervise(running, runtime, interval, signals))
 
 
-def _next_signal(signals: SimpleQueue[int], running: Watch) -> int:
+def _supervise(running: Watch, runtime: Runtime, interval: float, signals: SimpleQueue[int]) -> int:
+    """Gives the signal that ends it."""
+    was_on = None
     while True:
+        # A refused credential also has the settings read again, and the switch with them.
+        if (is_on := running.is_switched_on) != was_on:
+            _say_what_it_does(is_on, interval)
+            was_on = is_on
         if running.is_alive:
             systemd.notify("WATCHDOG=1")
-        try:
-            return signals.get(timeout=1)
-        except Empty:
-            continue
+        with suppress(Empty):
+            if (received := signals.get(timeout=1)) != signal.SIGHUP:
+                return received
+            _reload(runtime)
 
 
 def _reload(runtime: Runtime) -> None:
@@ -99,8 +104,8 @@ def _reload(runtime: Runtime) -> None:
         log.info("The settings were read again")
 
 
-def _say_what_it_does(running: Watch, interval: float) -> None:
-    if running.is_switched_on:
+def _say_what_it_does(is_on: bool, interval: float) -> None:
+    if is_on:
         log.info(status := f"Polling Waldur every {interval:g} s")
     else:
         log.warning(status := f"Waiting: {SWITCH} is off. Switch it on, then reload (SIGHUP)")

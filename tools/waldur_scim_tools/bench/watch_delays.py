@@ -126,6 +126,8 @@ def _watched(population: Population) -> Iterator[Runtime]:
     """Gives a runtime on the same state, from which to see the runs."""
     with population.centre.serving(), tempfile.TemporaryDirectory() as folder:
         settings = population.settings() | {STATE: f"{folder}/state", "LOG_LEVEL": "INFO"}
+        # Before the import few are entitled, and the brake would rightly stop these changes.
+        settings["SCIM_BRAKE_USERS"] = str(3 * _CHANGES)
         with watching(settings, Path(folder, "log")), local_runtime(settings) as runtime:
             yield runtime
     population.require_caps()

@@ -28,8 +28,10 @@ class Faults:
     def end(self, work: str) -> None:
         with self._lock:
             began = self._began.pop(work, None)
-            if began is not None or not self._began:
-                self._said = {text for text in self._said if self._began and work not in text}
+            if not self._began:
+                self._said.clear()
+            elif began is not None:
+                self._said = {text for text in self._said if not text.startswith(work)}
         if began is not None:
             log.warning("%s works again, after %.0f s", work, time.monotonic() - began)
 

@@ -1,0 +1,126 @@
+"""When `watch` makes runs, and when it counts as alive."""
+
+import threading
+import time
+from dataclasses import replace
+from types import SimpleNamespace
+
+import pytest
+
+from waldur_scim.errors import SyncError
+from waldur_scim.sync import operations, queries
+from waldur_scim.sync.local import local_runtime
+from waldur_scim.sync.watch import loops, schedule
+from waldur_scim.sync.watch.faults import Faults
+from waldur_scim_tools.sandbox.centre import ssh
+from waldur_scim_tools.sandbox.server import Response
+from waldur_scim_tools.sandbox.watching import soon
+
+HOUR = 3600
+
+
+@pytest.fixture
+def elapsed(monkeypatch):
+    """Seconds that are added to the monotonic clock."""
+    elapsed = SimpleNamespace(seconds=0)
+    clock = SimpleNamespace(monotonic=lambda: time.monotonic() + elapsed.seconds)
+    for module in (schedule, loops):
+        monkeypatch.setattr(module, "time", clock)
+    return elapsed
+
+
+@pytest.fixture
+def runtime(centre):
+    with local_runtime(centre.settings() | {"SCIM_BRAKE_USERS": "1"}) as runtime:
+        yield runtime
+
+
+@pytest.fixture
+def watch(runtime):
+    # It has no way to wait for the poll and the runs, which must not meet a closed store.
+    before = set(threading.enumerate())
+    watch = loops.Watch(replace(runtime), 0.05, Faults())
+    yield watch
+    watch.stop(45)
+    for thread in set(threading.enumerate()) - before:
+        if thread.name in (loops._POLLING, loops._RUNNING):
+            thread.join(45)
+
+
+def kinds(runtime):
+    return sorted(run["kind"] for run in queries.latest_runs(runtime, 9))
+
+
+def test_runs_go_by_elapsed_time_and_one_a_day_is_full(centre, runtime, elapsed, monkeypatch):
+    plan = schedule.Schedule(runtime)
+    assert plan.is_due()
+    plan.run()
+    elapsed.seconds = HOUR - 60
+    assert not plan.is_due()
+    elapsed.seconds = HOUR
+    assert plan.is_due()
+    plan.run()
+    assert kinds(runtime) == ["full", "recent"]
+
+    for step in (-24 * HOUR, 24 * HOUR):
+        monkeypatch.setattr(runtime.clock, "now", lambda step=step: time.time() + step)
+        assert not plan.is_due()
+    plan.run()
+    assert kinds(runtime) == ["full", "full", "recent"]
+
+
+def test_a_run_that_fails_is_repeated_soon_and_then_less_often(centre, runtime, elapsed):
+    plan = schedule.Schedule(runtime)
+    centre.waldur_server.intercept = lambda request, app: Response(401)
+    for wait in (15, 30, 60, 120, 240, 300, 300):
+        with pytest.raises(SyncError, match="401"):
+            plan.run()
+        elapsed.seconds += wait - 10
+        assert not plan.is_due()
+        elapsed.seconds += 10
+        assert plan.is_due()
+
+
+def test_a_user_whom_another_command_failed_gets_one_early_run(centre, runtime, elapsed):
+    plan = schedule.Schedule(runtime)
+    plan.run()
+    alice = centre.add_member("alice")
+    centre.scim_server.intercept = lambda r, app: Response(400) if r.method == "PATCH" else app(r)
+    operations.sync_users(runtime, [alice], "test")
+    elapsed.seconds = 60
+    assert plan.is_due()
+    plan.run()
+    elapsed.seconds = 120
+    assert not plan.is_due()
+
+
+def test_what_the_brake_stops_is_soon_held_for_approval(centre, runtime, watch, elapsed):
+    names = ["alice", "bob", "carol"]
+    with centre.hours_ago(48):
+        for name in names:
+            centre.add_member(name, holds=[ssh(name)])
+    watch.start()
+    assert soon(lambda: queries.last_success(runtime))
+    elapsed.seconds = 30
+    centre.world.set_resource_state(centre.resource, "Terminated")
+    assert soon(lambda: len(queries.held_removals(runtime)) == 3)
+    operations.approve(runtime, queries.held_removals(runtime)[0].run, "an operator")
+    assert not any(map(centre.scim.entitlements, names))
+
+
+def test_it_is_not_alive_while_one_of_its_threads_hangs(centre, runtime, watch, elapsed):
+    hanging, go_on = threading.Event(), threading.Event()
+
+    def hang(request, app):
+        hanging.set()
+        go_on.wait(45)
+        return app(request)
+
+    centre.waldur_server.intercept = hang
+    watch.start()
+    assert hanging.wait(45)
+    assert watch.is_alive
+    elapsed.seconds = 270
+    assert not watch.is_alive
+    go_on.set()
+    assert soon(lambda: watch.is_alive)
