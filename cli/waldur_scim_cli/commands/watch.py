@@ -18,6 +18,7 @@ from waldur_scim.sync.watch.faults import Faults
 from waldur_scim.sync.watch.lock import only_watch
 from waldur_scim.sync.watch.loops import Watch
 from waldur_scim_cli.context import Exit, command
+from waldur_scim_cli.output import terminal
 from waldur_scim_cli.watching import systemd
 from waldur_scim_cli.watching.settings import LastValidSettings
 
@@ -108,7 +109,9 @@ def _say_what_it_does(is_on: bool, interval: float) -> None:
     if is_on:
         log.info(status := f"Polling Waldur every {interval:g} s")
     else:
-        log.warning(status := f"Waiting: {SWITCH} is off. Switch it on, then reload (SIGHUP)")
+        status = f"Waiting: {SWITCH} is off. Switch it on, then reload (SIGHUP)"
+        # Not through the log, which leaves out a warning that it has just had.
+        terminal.warn_aside("Warning: ", status)
     systemd.notify(f"STATUS={status}")
 
 

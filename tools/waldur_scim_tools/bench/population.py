@@ -4,6 +4,9 @@ import time
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from waldur_scim.settings.names import STATE
+from waldur_scim.settings.sources import LocalSettings
+from waldur_scim.sync.local import init_state
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, Centre, ScimApp, ssh
 
 LATENCY = 0.020
@@ -41,6 +44,12 @@ class Population:
 
     def settings(self) -> dict[str, str]:
         return {**self.centre.settings(), **CAPS, "LOG_LEVEL": "WARNING"}
+
+    def settings_with_state(self, path: str) -> dict[str, str]:
+        """The state is made if it is not there."""
+        settings = self.settings() | {STATE: path}
+        init_state(LocalSettings(settings))
+        return settings
 
     def prepare(self, state: str) -> None:
         """The states are "in step", "1% changed" and "empty"."""

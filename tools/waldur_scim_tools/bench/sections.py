@@ -5,7 +5,6 @@ import tempfile
 from collections.abc import Callable, Iterator
 
 from waldur_scim import tasks
-from waldur_scim.settings.names import STATE
 from waldur_scim_tools.bench import baseline, under_load, waldur_cost, watch_delays, watch_endurance
 from waldur_scim_tools.bench.isolation import HANDLER_LIBRARIES, apart, cold_start
 from waldur_scim_tools.bench.on_stack import OnStack, dynamodb_counts, dynamodb_relay
@@ -53,7 +52,7 @@ def _ours(population: Population, state: str) -> tuple[Cost, float]:
 
         def work() -> float:
             name = len(peaks) if state == "empty" else "filled"
-            settings = population.settings() | {STATE: f"{folder}/{name}.sqlite3"}
+            settings = population.settings_with_state(f"{folder}/{name}.sqlite3")
             seconds, megabytes = apart(settings, tasks.sync_all_entitlements)
             peaks.append(megabytes)
             return seconds

@@ -44,7 +44,7 @@ def _costs(size: int, release: str) -> list[Cost]:
     centre, world = population.centre, population.centre.world
     centre.waldur_server.latency = centre.scim_server.latency = 0
     with centre.serving(), tempfile.TemporaryDirectory() as folder:
-        settings = population.settings() | {"WALDUR_SCIM_STATE": f"{folder}/state"}
+        settings = population.settings_with_state(f"{folder}/state")
         sync = partial(_sync, settings)
         population.measure("in step", partial(sync, "--all"))
         quiet = population.count(partial(sync, "--recent"))

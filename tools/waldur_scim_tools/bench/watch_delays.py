@@ -12,7 +12,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from waldur_scim.settings.names import STATE
 from waldur_scim.sync import queries
 from waldur_scim.sync.local import local_runtime
 from waldur_scim.sync.runtime import Runtime
@@ -125,7 +124,7 @@ def _quiet_site(size: int) -> tuple[Cost, dict[str, float]]:
 def _watched(population: Population) -> Iterator[Runtime]:
     """Gives a runtime on the same state, from which to see the runs."""
     with population.centre.serving(), tempfile.TemporaryDirectory() as folder:
-        settings = population.settings() | {STATE: f"{folder}/state", "LOG_LEVEL": "INFO"}
+        settings = population.settings_with_state(f"{folder}/state")
         # Before the import few are entitled, and the brake would rightly stop these changes.
         settings["SCIM_BRAKE_USERS"] = str(3 * _CHANGES)
         with watching(settings, Path(folder, "log")), local_runtime(settings) as runtime:

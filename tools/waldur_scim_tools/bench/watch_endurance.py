@@ -9,7 +9,6 @@ from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
-from waldur_scim.settings.names import STATE
 from waldur_scim_tools.bench.on_stack import wait_until
 from waldur_scim_tools.bench.population import Population
 from waldur_scim_tools.bench.tables import head, met, row
@@ -76,7 +75,7 @@ def table(size: int) -> Iterator[str]:
     parent = "/dev/shm" if Path("/dev/shm").is_dir() else None
     with centre.serving(), tempfile.TemporaryDirectory(dir=parent) as folder:
         state = Path(folder, "state")
-        settings = population.settings() | {STATE: str(state), "LOG_LEVEL": "INFO"}
+        settings = population.settings_with_state(str(state))
         with watching(settings, Path(folder, "log"), "--interval", "0.001") as watch:
             wait_until(lambda: "queued 0 users" in watch.log, 0.5, patience=300)
             waldur.is_changing, first = True, watch.metric("polls_total")

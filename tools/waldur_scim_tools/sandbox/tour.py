@@ -106,7 +106,7 @@ class Tour:
         with site.hours_ago(24):
             frank = site.add_member("frank", holds=[FOREIGN_VALUE])
         with tempfile.TemporaryDirectory() as folder:
-            settings = site.settings() | {STATE: f"{folder}/state.sqlite3", "LOG_LEVEL": "INFO"}
+            settings = site.settings() | {STATE: f"{folder}/state.sqlite3"}
             with watching(settings, Path(folder, "log")):
                 before = self._holds("frank", FOREIGN_VALUE, ssh("frank"), at=site)
                 site.world.set_active(frank, False)

@@ -48,8 +48,10 @@ class Watching(NamedTuple):
 
 @contextmanager
 def watching(settings: Mapping[str, str], log_file: Path, *options: str) -> Iterator[Watching]:
-    """It listens on a free port, and is killed at the end. The log must show INFO."""
+    """It listens on a free port, and is killed at the end."""
     environment = {**os.environ, "WALDUR_SCIM_CONFIG": "none", "WALDUR_SCIM_STACK": "", **settings}
+    # The port is read from the log.
+    environment["LOG_LEVEL"] = "INFO"
     command = [COMMAND, "watch", "--listen", "127.0.0.1:0", *options]
     with log_file.open("w") as log, subprocess.Popen(command, env=environment, stderr=log) as child:
         watch = Watching(child, log_file)

@@ -3,46 +3,45 @@
 import logging
 import threading
 import time
+from itertools import takewhile
 
 from waldur_scim.errors import SyncError
 
 log = logging.getLogger(__name__)
 
-_MOST_REMEMBERED = 10_000
+# Longer than any wait between two tries.
+_REPEAT_SECONDS = 10 * 60
 
 
 class Faults:
     """Also a filter for the log's handler, which keeps each try from repeating its warnings."""
 
     def __init__(self) -> None:
-        self._lock = threading.RLock()
+        self._lock = threading.Lock()
         self._began: dict[str, float] = {}
-        self._said: set[str] = set()
+        #: When each warning last came, the oldest first.
+        self._said: dict[str, float] = {}
 
     def begin(self, work: str, error: Exception) -> None:
-        with self._lock:
-            self._began.setdefault(work, time.monotonic())
+        self._began.setdefault(work, time.monotonic())
         unexpected = None if isinstance(error, SyncError) else error
         log.warning("%s fails, and is tried again: %s", work, error, exc_info=unexpected)
 
     def end(self, work: str) -> None:
+        if (began := self._began.pop(work, None)) is None:
+            return
+        log.warning("%s works again, after %.0f s", work, time.monotonic() - began)
         with self._lock:
-            began = self._began.pop(work, None)
-            if not self._began:
-                self._said.clear()
-            elif began is not None:
-                self._said = {text for text in self._said if not text.startswith(work)}
-        if began is not None:
-            log.warning("%s works again, after %.0f s", work, time.monotonic() - began)
+            self._said = {text: at for text, at in self._said.items() if not text.startswith(work)}
 
     def filter(self, record: logging.LogRecord) -> bool:
         run = getattr(record, "run", None)
         if record.levelno != logging.WARNING and not (record.levelno == logging.ERROR and run):
             return True
-        text = record.getMessage().replace(run or "", "")
+        text, now = record.getMessage().replace(run or "", ""), time.monotonic()
         with self._lock:
-            if len(self._said) > _MOST_REMEMBERED:
-                self._said.clear()
-            is_new = text not in self._said
-            self._said.add(text)
+            for old in list(takewhile(lambda t: now - self._said[t] > _REPEAT_SECONDS, self._said)):
+                del self._said[old]
+            is_new = self._said.pop(text, None) is None
+            self._said[text] = now
         return is_new
