@@ -244,3 +244,13 @@ def test_a_hold_shows_todays_reason_and_stays_with_its_run(centre, sync, held):
     sync.hourly()
     hold = holds.read_all(sync.store)[users[0]]
     assert (hold.run, hold.removals) == (run, {ssh("u0"): "the user is inactive"})
+
+
+def test_the_users_of_a_first_import_count_as_entitled(centre, sync, monkeypatch):
+    monkeypatch.setenv("SCIM_BRAKE_USERS", "1")
+    with centre.hours_ago(48):
+        users = [centre.add_member(f"u{n}") for n in range(30)]
+    sync.full()
+    revoke(centre, users[:3])
+    run = sync.hourly()
+    assert (run["kind"], run["counts"]["revoked"]) == ("recent", 3)

@@ -35,6 +35,7 @@ def test_polls_alone_are_enough():
         ("verification", {"success is real", "convergence"}),
         ("watermark", {"convergence"}),
         ("overlap", {"convergence"}),
+        ("logins", {"one login, one person"}),
     ],
 )
 def test_it_notices_a_missing_safeguard(safeguard, invariants):

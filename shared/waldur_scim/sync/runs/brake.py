@@ -63,7 +63,9 @@ def apply_brake(runtime: Runtime, settings: Settings, run: Run, survey: Survey) 
     """Stores the holds that this run calls for, drops those it disproves, and gives the held."""
     store, now = runtime.store, runtime.clock.now()
     if survey.everybody:
-        holds.note_entitled(store, _entitled(store, survey))
+        # Until the next full run, those who are about to be granted are entitled too.
+        gaining = sum(bool(d.add) and not d.entitled for d in survey.differences.values())
+        holds.note_entitled(store, _entitled(store, survey) + gaining)
     held = set() if run.allow_mass_removal else _hold_or_count(store, settings, survey)
     new = [
         Hold(found.user, found.username, run.id, now, found.remove, account_ids=found.account_ids)
