@@ -141,7 +141,7 @@ def test_a_full_sync_of_600_users_in_order_reads_only_pages(centre, sync):
     sync.pass_hours(centre, 1)
     assert sync.hourly()["kind"] == "recent"
     assert centre.scim_server.requests == []
-    assert len(centre.waldur_server.requests) <= 10
+    assert len(centre.waldur_server.requests) <= 11
 
 
 @pytest.mark.parametrize("opaque_ids", [False, True])

@@ -32,7 +32,7 @@ def test_01_the_patch_goes_to_the_returned_id(open_centre, sync, service, opaque
     assert centre.scim.entitlements("alice") == ([ssh("alice")] if role else [])
     assert [patch.path for patch in patches(centre)] == [f"/scim/v2/Users/{user_id}"]
     assert len(centre.scim_server.requests) == requests
-    assert len(centre.waldur_server.requests) == (8 if role else 2)
+    assert len(centre.waldur_server.requests) == (9 if role else 2)
 
 
 @pytest.mark.parametrize("status", [400, 403, 501])

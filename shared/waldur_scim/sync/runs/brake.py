@@ -30,7 +30,7 @@ def to_hold(store: Store, settings: Settings, survey: Survey) -> set[str]:
 
 def _would_stop(store: Store, settings: Settings, survey: Survey) -> bool:
     brake, tally = brake_of(settings), holds.tally(store)
-    if survey.everybody:
+    if survey.is_full:
         tally = replace(tally, entitled=_entitled(store, survey))
     too_many = brake.stops(tally.plus(_newly_losing(survey), survey.waldur_time))
     return too_many or brake.suspects_another_waldur(survey.vanished, survey.in_ledger)
@@ -62,7 +62,7 @@ def _hold_or_count(store: Store, settings: Settings, survey: Survey) -> set[str]
 def apply_brake(runtime: Runtime, settings: Settings, run: Run, survey: Survey) -> set[str]:
     """Stores the holds that this run calls for, drops those it disproves, and gives the held."""
     store, now = runtime.store, runtime.clock.now()
-    if survey.everybody:
+    if survey.is_full:
         # Until the next full run, those who are about to be granted are entitled too.
         gaining = sum(bool(d.add) and not d.entitled for d in survey.differences.values())
         holds.note_entitled(store, _entitled(store, survey) + gaining)
@@ -72,7 +72,7 @@ def apply_brake(runtime: Runtime, settings: Settings, run: Run, survey: Survey) 
         for found in map(survey.differences.__getitem__, sorted(held))
         if not _waits_already(survey, found.user)
     ]
-    (holds.put_from_full_run if survey.everybody else holds.put)(store, new)
+    (holds.put_from_full_run if survey.is_full else holds.put)(store, new)
     if new:
         log.warning(
             "Removals for %d users are held; approve or discard run %s",
@@ -112,7 +112,7 @@ def _disproves(survey: Survey, hold: Hold, now: float) -> bool:
         return False
     if difference := survey.differences.get(hold.user):
         return not (difference.remove or difference.error)
-    return survey.everybody or hold.user in survey.unchanged
+    return survey.is_full or hold.user in survey.unchanged
 
 
 def report_waiting(runtime: Runtime) -> int:

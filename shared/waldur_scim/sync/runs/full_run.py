@@ -7,7 +7,7 @@ from waldur_scim.errors import OutOfTime, SettingError
 from waldur_scim.http.journal import ScanJournal
 from waldur_scim.settings.names import Settings
 from waldur_scim.sync.runs import progress
-from waldur_scim.sync.runs.full_survey import survey_everybody
+from waldur_scim.sync.runs.full_survey import take_full_survey
 from waldur_scim.sync.runs.hourly_survey import ensure_watermark, look_back_to
 from waldur_scim.sync.runs.run import run_once
 from waldur_scim.sync.runs.survey import Survey
@@ -157,7 +157,7 @@ def _survey(runtime: Runtime, settings: Settings, run: Run) -> Survey:
     with services_for_run(runtime, settings, reserve=reserve) as services:
         try:
             since = look_back_to(mark, services.waldur.now())
-            return survey_everybody(
+            return take_full_survey(
                 services, journal, run.started_at, since, remove_orphans=remove_orphans
             )
         except OutOfTime as error:

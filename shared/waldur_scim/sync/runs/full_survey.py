@@ -107,7 +107,7 @@ def read_both_sides(services: Services, journal: ScanJournal, since: float) -> B
     return BothSides(scan, listed, lookups, with_ssh, saw_every_account, deleted, records)
 
 
-def survey_everybody(
+def take_full_survey(
     services: Services,
     journal: ScanJournal,
     started_at: float,
@@ -118,7 +118,7 @@ def survey_everybody(
     settles = unsettled.before_scan(services, journal, since)
     store, sides = services.runtime.store, read_both_sides(services, journal, since)
     scan, listed = sides.scan, sides.listed
-    survey = Survey(started_at, scan.began_at, everybody=True, complete=scan.complete)
+    survey = Survey(started_at, scan.began_at, is_full=True, complete=scan.complete)
     survey.fingerprint = fingerprint(services, scan.offerings)
     survey.baseline, survey.settles = scan.baseline(), settles
     survey.holds, survey.due_times = holds.read_all(store), store.due_times()

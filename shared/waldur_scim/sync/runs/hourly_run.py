@@ -6,7 +6,7 @@ from dataclasses import replace
 from waldur_scim.errors import OutOfTime
 from waldur_scim.sync.runs import progress
 from waldur_scim.sync.runs.full_run import is_owed, join_or_start
-from waldur_scim.sync.runs.hourly_survey import NeedsFullRun, ensure_watermark, survey_recent
+from waldur_scim.sync.runs.hourly_survey import NeedsFullRun, ensure_watermark, take_hourly_survey
 from waldur_scim.sync.runs.run import run_once
 from waldur_scim.sync.runs.survey import Survey
 from waldur_scim.sync.runtime import Runtime
@@ -27,7 +27,7 @@ def sync_recent(runtime: Runtime, trigger: str, **options: bool) -> str:
         try:
             # Half of the time is kept for a full run, which can go on in other invocations.
             with services_for_run(runtime, settings, reserve=runtime.seconds_left / 2) as services:
-                return survey_recent(services, run.started_at)
+                return take_hourly_survey(services, run.started_at)
         except OutOfTime as error:
             raise NeedsFullRun(str(error)) from None
 

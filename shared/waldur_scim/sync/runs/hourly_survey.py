@@ -43,7 +43,7 @@ def ensure_watermark(store: Store, now: float) -> Watermark:
     return watermark.start_at(store, now - LOOKBACK + OVERLAP, now)
 
 
-def survey_recent(services: Services, started_at: float) -> Survey:
+def take_hourly_survey(services: Services, started_at: float) -> Survey:
     waldur, store = services.waldur, services.runtime.store
     mark = watermark.read(store)
     waldur.check_rights()

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from waldur_scim.http.journal import ScanJournal
 from waldur_scim.sync.runs import brake
-from waldur_scim.sync.runs.full_survey import survey_everybody
-from waldur_scim.sync.runs.hourly_survey import NeedsFullRun, look_back_to, survey_recent
+from waldur_scim.sync.runs.full_survey import take_full_survey
+from waldur_scim.sync.runs.hourly_survey import NeedsFullRun, look_back_to, take_hourly_survey
 from waldur_scim.sync.runs.survey import Survey, survey_users
 from waldur_scim.sync.services import Services
 from waldur_scim.sync.state import watermark
@@ -28,7 +28,7 @@ def preview_users(
 
 def preview_recent(services: Services) -> Preview:
     with suppress(NeedsFullRun):
-        return _braked(services, survey_recent(services, services.runtime.clock.now()))
+        return _braked(services, take_hourly_survey(services, services.runtime.clock.now()))
     return preview_everybody(services)
 
 
@@ -36,7 +36,7 @@ def preview_everybody(services: Services, *, remove_orphans: bool = False) -> Pr
     now = services.runtime.clock.now()
     since = look_back_to(watermark.read(services.runtime.store), services.waldur.now())
     remove_orphans = remove_orphans or services.settings.remove_orphans
-    survey = survey_everybody(services, ScanJournal(), now, since, remove_orphans=remove_orphans)
+    survey = take_full_survey(services, ScanJournal(), now, since, remove_orphans=remove_orphans)
     return _braked(services, survey)
 
 

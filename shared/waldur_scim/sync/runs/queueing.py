@@ -34,7 +34,7 @@ def divide(survey: Survey, held: set[str]) -> Work:
         else:
             entries.append(_entry(found, is_held=user in held))
     # Users who are due but in order still need a worker, to settle their records.
-    in_order = due - survey.differences.keys() if survey.everybody else due & survey.unchanged
+    in_order = due - survey.differences.keys() if survey.is_full else due & survey.unchanged
     entries += [JobEntry(user, []) for user in sorted(in_order)]
     counts[Outcome.UNCHANGED] = len(survey.unchanged - in_order)
     return Work(entries, {str(outcome): count for outcome, count in counts.items()})

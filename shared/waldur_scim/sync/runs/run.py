@@ -63,11 +63,11 @@ def _enter_and_queue(
     run, jobs = begin_syncing(runtime, settings, run, job)
     losing = {entry.user for entry in entries if entry.removes}
     left_out = enter(runtime, settings, survey, losing, losing=True)
-    if survey.everybody:
+    if survey.is_full:
         coverage.note(store, settings.scim_service, made_up=survey.ids_are_made_up, filled_at=None)
     send_jobs(runtime.dispatcher, [each for each in jobs if each.removes])
     left_out |= enter(runtime, settings, survey, survey.entries.keys() - losing)
-    if survey.everybody and survey.complete and not left_out:
+    if survey.is_full and survey.complete and not left_out:
         coverage.note(store, settings.scim_service, made_up=survey.ids_are_made_up, filled_at=now)
     send_jobs(runtime.dispatcher, [each for each in jobs if not each.removes])
     return run, left_out
@@ -97,7 +97,7 @@ def _move_watermark(
         baseline.save(store, survey.baseline, runtime.clock, survey.waldur_time - since)
     start = Moment(min(run.started_at, now.ours), survey.waldur_time)
     open_run = run.id if run.queued else None
-    watermark.advance(store, start, now, full=survey.everybody, open_run=open_run)
+    watermark.advance(store, start, now, full=survey.is_full, open_run=open_run)
     if survey.settles:
         fingerprints.settle(store, survey.settles)
     # One clock's word is never enough to delete.

@@ -84,7 +84,7 @@ class Survey:
     #: The offerings as direct reads saw them, which may differ from one read to the next.
     offerings_met: set[Offering] = field(default_factory=set)
     #: True if it covers every user; a survey of chosen users does not.
-    everybody: bool = False
+    is_full: bool = False
     #: False if rows went missing from Waldur's lists.
     complete: bool = True
     fresh_until: float = 0
