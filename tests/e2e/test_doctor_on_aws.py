@@ -54,7 +54,7 @@ def statuses(checks):
 def test_a_deployed_function_is_probed_and_the_account_is_checked(stack, centre, doctor):
     centre.add_member("alice")
     stack.set(SCIM_MEMBERSHIP_SYNC_ENABLED="false")
-    found = doctor(0, topic=subscriptions("Deleted", "arn:aws:sns:x"), account=concurrency(24))
+    found = doctor(0, topic=subscriptions("Deleted", "arn:aws:sns:x"), account=concurrency(25))
     assert statuses(found) == dict.fromkeys(set(ON_AWS) - {"from AWS"}, "ok")
     requests = centre.scim_server.requests + centre.waldur_server.requests
     assert {request.method for request in requests} == {"GET"}

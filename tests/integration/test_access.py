@@ -3,7 +3,7 @@
 import pytest
 
 from tests.support import faulty_scim
-from tests.support.harness import Harness, patches
+from tests.support.harness import Harness, patches, store_block
 from waldur_scim.errors import InputError, NotFound
 from waldur_scim.sync import operations, queries
 from waldur_scim.sync.state.block_files import BlockFiles
@@ -37,7 +37,7 @@ def test_every_ssh_value_is_listed_once_with_what_waldur_says_to_it(centre, sync
     world.revoke(users["bob"], centre.project)
     monkeypatch.setenv("SCIM_BRAKE_USERS", "0")
     assert sync.full()["counts"]["held"] == 1
-    operations.block(sync.runtime, users["cy"], "cy", "stolen", "op")
+    store_block(sync.runtime, users["cy"], "cy", "stolen", "op")
     world.delete_user(users["dee"])
     world.rename_user(users["old"], "new")
     scim.users["off"].active = False
@@ -186,7 +186,7 @@ def test_the_past_shows_blocks_and_writes_that_nobody_saw_land(centre, sync):
     now = sync.clock.now()
     unseen = Change("1", now, "0" * 32, "bob", "test", None, {ssh("bob"): ""}, {}, confirmed=False)
     sync.store.add_to_history(unseen, keep=now + 86400)
-    block = operations.block(sync.runtime, ada, "ada", "stolen", "op")
+    block = store_block(sync.runtime, ada, "ada", "stolen", "op")
     sync.pass_hours(centre, 1)
     operations.unblock(sync.runtime, block, "op")
     bob = ("bob", ssh("bob"), "uncertain")

@@ -89,3 +89,12 @@ def test_a_backup_replaces_only_a_backup_and_only_with_a_sound_one(state, tmp_pa
     state.unlink()
     assert "no state to back up" in run("backup", str(backup), code=2).stderr
     assert backup.read_bytes() == good
+
+
+def test_a_backup_replaces_no_other_database(state, tmp_path):
+    with closing(sqlite3.connect(tmp_path / "other")) as other:
+        other.execute("CREATE TABLE precious (x)")
+    run("backup", str(tmp_path / "restored"))
+    run("status", WALDUR_SCIM_STATE=str(tmp_path / "restored"))
+    for target in ("other", "restored"):
+        assert "left alone" in run("backup", str(tmp_path / target), code=2).stderr

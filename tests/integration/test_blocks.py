@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.harness import Harness, patches
+from tests.support.harness import Harness, patches, store_block
 from waldur_scim.errors import SyncError
 from waldur_scim.sync import operations
 from waldur_scim.sync.state import holds
@@ -26,7 +26,7 @@ def ada(centre):
 
 
 def block(sync, user, name="ada"):
-    stored = operations.block(sync.runtime, user, name, "stolen {{key}}", "op")
+    stored = store_block(sync.runtime, user, name, "stolen {{key}}", "op")
     return operations.enforce_block(sync.runtime, stored)
 
 
@@ -61,7 +61,7 @@ def test_a_block_acts_at_once_and_lasts_until_it_is_lifted(centre, sync, ada, wa
 def test_a_run_takes_a_blocked_users_values_past_the_brake(centre, sync, ada, monkeypatch, run):
     monkeypatch.setenv("SCIM_BRAKE_USERS", "0")
     centre.add_member("leaver", role=False, holds=[ssh("leaver")])
-    operations.block(sync.runtime, ada, "ada", "stolen", "op")
+    store_block(sync.runtime, ada, "ada", "stolen", "op")
     getattr(sync, run)()
     assert centre.scim.entitlements("ada") == [FOREIGN_VALUE]
     assert [hold.username for hold in holds.waiting(sync.store)] == ["leaver"]
@@ -86,7 +86,7 @@ def test_a_grant_that_was_queued_before_the_block_is_not_made(centre, sync, by_n
     ada = centre.add_member("ada")
     sync.pass_hours(centre, 0.1)
     operations.sync_everybody(sync.runtime, "import")
-    operations.block(sync.runtime, "scim:ada" if by_name else ada, "ada", "stolen", "op")
+    store_block(sync.runtime, "scim:ada" if by_name else ada, "ada", "stolen", "op")
     sync.work()
     assert patches(centre) == []
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from tests.support.harness import Harness, nonzero, patches
+from tests.support.harness import Harness, nonzero, patches, store_block
 from waldur_scim.sync import operations
 from waldur_scim.sync.state import holds
 from waldur_scim.sync.state.block_files import BlockFiles
@@ -80,7 +80,7 @@ def test_the_hourly_run_takes_away_what_a_blocked_user_was_given_by_hand(centre,
     sync = Harness(blocks=BlockFiles(tmp_path / "blocked"))
     with centre.hours_ago(48):
         ada = centre.add_member("ada", holds=[ssh("ada")])
-    operations.block(sync.runtime, ada, "ada", "stolen", "op")
+    store_block(sync.runtime, ada, "ada", "stolen", "op")
     for run in (sync.full, sync.hourly, sync.hourly):
         sync.pass_hours(centre, 3)
         run()

@@ -19,6 +19,7 @@ from tests.simulation.stack import (
     current_runtime,
     noting_the_scan,
 )
+from tests.support.harness import store_block
 from waldur_scim import tasks
 from waldur_scim.settings.names import SWITCH
 from waldur_scim.sync import operations
@@ -236,7 +237,7 @@ class History:
                 operations.unblock(runtime, block, "op")
                 operations.sync_users(runtime, [user], "direct")
             else:
-                new = operations.block(runtime, user, name, "stolen", "op")
+                new = store_block(runtime, user, name, "stolen", "op")
                 result = operations.enforce_block(runtime, new)
                 reached = result.outcome in ("revoked", "unchanged") and name in accounts
                 if reached and user in centre.blocked and name not in centre.changed_hands:

@@ -113,3 +113,7 @@ def cost(centre):
     centre.waldur_server.requests.clear()
     centre.waldur.rows_returned = 0
     return spent
+
+
+def store_block(runtime, *arguments):
+    return operations.store_block(runtime, operations.new_block(runtime, *arguments))

@@ -54,7 +54,9 @@ def block(
         if standing.block:
             with _noting(context, state_faults):
                 operations.pin_blocks(runtime, {user.key: (standing.name, standing.block)})
-                operations.note_what_remains(runtime, stored, standing.accounts)
+                for account, values in standing.unwanted.items():
+                    owner = standing.stray_owners.get(account, user.key)
+                    operations.note_what_remains(runtime, stored, owner, account, values)
         doubt = queries.doubt_about_block(standing, result)
         data = {
             **report.block_entry(stored),

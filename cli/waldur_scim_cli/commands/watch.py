@@ -17,7 +17,7 @@ from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.watch.faults import Faults
 from waldur_scim.sync.watch.lock import only_watch
 from waldur_scim.sync.watch.loops import Watch
-from waldur_scim_cli.context import Exit, command
+from waldur_scim_cli.context import AsJson, Exit, command
 from waldur_scim_cli.output import terminal
 from waldur_scim_cli.watching import systemd
 from waldur_scim_cli.watching.settings import LastValidSettings
@@ -37,6 +37,7 @@ def watch(
     listen: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Serve /healthz and /metrics here.")
     ] = None,
+    as_json: AsJson = False,
 ) -> None:
     """Sync each change within seconds, and make the hourly and daily runs, until stopped."""
     signals = SimpleQueue[int]()
@@ -47,7 +48,7 @@ def watch(
     from waldur_scim_cli.watching.health import Health
     from waldur_scim_cli.watching.metrics import Metrics
 
-    with command(None, as_json=False) as context:
+    with command(None, as_json) as context:
         if not 0 < interval <= _LONGEST_INTERVAL:
             raise SettingError(f"--interval must be over 0 and at most {_LONGEST_INTERVAL} seconds")
         if os.environ.get("WALDUR_SCIM_STACK"):

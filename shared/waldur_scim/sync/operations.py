@@ -9,7 +9,6 @@ from waldur_scim.sync.runs.poll import poll
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.state import halt
 from waldur_scim.sync.worker.blocking import (
-    block,
     enforce_block,
     new_block,
     note_what_remains,
@@ -23,7 +22,6 @@ from waldur_scim.sync.worker.write_test import run_write_test
 
 __all__ = [
     "approve",
-    "block",
     "discard",
     "enforce_block",
     "handle_deliveries",

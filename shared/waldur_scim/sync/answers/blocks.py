@@ -84,7 +84,7 @@ def whom_to_unblock(services: Services, text: str) -> tuple[User, list[Block]]:
 
 
 def freed_by(services: Services, lifted: list[Block]) -> list[User]:
-    """Those whose own accounts the blocked user's have become."""
+    """The users who now own the accounts that these blocks were on."""
     ids = [known.id for block in lifted for known in block.accounts]
     records = ledger.named(services.runtime.store, ids) if ids else []
     return [

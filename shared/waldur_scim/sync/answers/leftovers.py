@@ -5,11 +5,13 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from waldur_scim.clock import iso_time
+from waldur_scim.sync.queue.delivery import parse_own
+from waldur_scim.sync.queue.dispatcher import Queue
 from waldur_scim.sync.results import ORPHAN_PREFIX, Outcome
 from waldur_scim.sync.runs import progress
 from waldur_scim.sync.runs.full_survey import ORPHANS_UNSEEN
 from waldur_scim.sync.runtime import Runtime
-from waldur_scim.sync.state import ledger, runs, watermark
+from waldur_scim.sync.state import ledger, runs, unfinished, watermark
 from waldur_scim.sync.state.blocks import Block
 from waldur_scim.sync.state.holds import Hold, HoldStatus
 from waldur_scim.sync.state.users import UserRecord
@@ -37,6 +39,7 @@ def remaining_access(runtime: Runtime, held: Mapping[str, Hold]) -> dict[str, st
         for hold in held.values()
         if hold.status == HoldStatus.APPROVED
     }
+    found |= _left_in_the_queue(runtime)
     due = store.records(_due_now(runtime))
     queued = {user: at for user, record in due.items() if (at := record.removal_queued_at)}
     queue_moves = bool(queued) and progress.any_under_way(runtime)
@@ -61,6 +64,24 @@ def remaining_access(runtime: Runtime, held: Mapping[str, Hold]) -> dict[str, st
         elif record.outcome == Outcome.HELD and user not in held:
             found[name] = "a removal waits for the next run"
     return found
+
+
+def _left_in_the_queue(runtime: Runtime) -> dict[str, str]:
+    """What a poll of `watch` queued, and neither a worker nor a later run has dealt with."""
+    surveyed_at = watermark.read(runtime.store).reconciled_at or 0
+    since = runtime.clock.now() - _LONGEST_WAIT
+    waiting: dict[str, float] = {}
+    for left in unfinished.read(runtime.store) if runtime.state_file else ():
+        if left["queue"] == Queue.REMOVAL.value and surveyed_at < left["sent_at"] < since:
+            message = parse_own(left["body"])
+            subjects = message.users or [f"project {getattr(message, 'project', '')}"]
+            for subject in subjects:
+                waiting.setdefault(subject, left["sent_at"])
+    names = {user: record.username for user, record in runtime.store.records(waiting).items()}
+    return {
+        names.get(subject) or subject: f"a change that was queued at {iso_time(at)} is not made"
+        for subject, at in waiting.items()
+    }
 
 
 def _due_now(runtime: Runtime) -> list[str]:

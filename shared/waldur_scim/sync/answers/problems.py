@@ -12,7 +12,7 @@ from waldur_scim.settings.names import SETTINGS, SWITCH
 from waldur_scim.sync.answers.leftovers import remaining_access
 from waldur_scim.sync.runs import progress
 from waldur_scim.sync.runtime import Runtime
-from waldur_scim.sync.state import halt, holds, ledger, watermark
+from waldur_scim.sync.state import halt, holds, ledger, poll_cursor, watermark
 from waldur_scim.sync.state.holds import Hold, HoldStatus
 from waldur_scim.sync.state.users import UserRecord
 
@@ -20,6 +20,7 @@ from waldur_scim.sync.state.users import UserRecord
 _OVERDUE_HOURS_IN_A_STACK, _OVERDUE_HOURS = 3, 26
 # The clock of whoever asks may differ by this much from that of the run.
 _CLOCK_SLACK = 5 * 60
+_LONGEST_WITHOUT_POLL = 15 * 60
 
 
 class ProblemKind(StrEnum):
@@ -151,6 +152,10 @@ def _why_overdue(runtime: Runtime) -> str | None:
     mark, now = watermark.read(runtime.store), runtime.clock.now()
     hours = _OVERDUE_HOURS if runtime.state_file else _OVERDUE_HOURS_IN_A_STACK
     since = mark.reconciled_at or mark.first_at
+    polled_at = poll_cursor.read(runtime.store).succeeded_at
+    # A run since then shows that the site has gone back to a timer.
+    if polled_at and since < polled_at < now - _LONGEST_WITHOUT_POLL:
+        return f"no poll or run has succeeded since {iso_time(polled_at)}"
     if not since or -_CLOCK_SLACK <= now - since <= hours * 3600:
         return None
     if since > now:

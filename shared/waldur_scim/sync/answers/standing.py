@@ -29,6 +29,8 @@ class UserStanding:
     disputed: dict[str, str] = field(default_factory=dict)
     #: The user's logins on accounts whose owners should not hold them, by account name.
     strays: dict[str, list[str]] = field(default_factory=dict)
+    #: Whose those accounts are, by account name. None where that is not known.
+    stray_owners: dict[str, str | None] = field(default_factory=dict)
     #: Those on accounts whose owners should hold them as well.
     shared: dict[str, list[str]] = field(default_factory=dict)
     #: The SCIM user list was too long or too poor to show every such account.
@@ -132,6 +134,9 @@ def _find_strays(
         if held and account.id not in known:
             owner = owner_of(services, account, lookups)
             theirs = (owner and lookups.values_due(owner)) or ()
+            name = account.user_name or account.id
             for value in held:
                 kind = standing.shared if value in theirs else standing.strays
-                kind.setdefault(account.user_name or account.id, []).append(value)
+                kind.setdefault(name, []).append(value)
+            if name in standing.strays:
+                standing.stray_owners[name] = owner

@@ -31,7 +31,7 @@ def in_force(stored: Blocks, records: Iterable[UserRecord], now: float) -> Block
 
 
 def keep(runtime: Runtime, block: Block) -> None:
-    """Stores both."""
+    """Stores the block, and its copy in the ledger."""
     runtime.blocks.put(block)
     runtime.store.link([ledger.blocked_link(block.user)])
     # Where a worker has the lease, the next sync makes the copy.

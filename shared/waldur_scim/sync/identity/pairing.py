@@ -116,7 +116,7 @@ class _Pairing:
 
         other = remembered
         if not known.account_id and self._mode == "auto" and not (account and account.id == name):
-            # Another sync, or an older release, may have granted to the account whose id is this name.
+            # An earlier sync may have granted to the account whose id is this name.
             other = lookups.with_name_as_id(name, may_ask=bool(known.written))
         own = UserAccount(name, account, Goal(assessment, self._rules, known.written))
         return own, _if_wrongly_granted(other, account, {*known.written, *expected})

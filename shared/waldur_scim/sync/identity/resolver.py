@@ -117,7 +117,7 @@ def under_blocks(services: Services, person: Person, blocks: Blocks) -> Person:
 
 
 def _naming(block: Block, person: Person, service: str) -> Block:
-    """The block, with the account that the user had. One that they get by a rename is not that."""
+    """Adds the user's account to the block, but not one that they got by a later rename."""
     known = list(block.accounts)
     for found in person.accounts:
         account = found.account

@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 from waldur_scim.errors import StateError, SyncError
+from waldur_scim.sync.state import coverage
 from waldur_scim.sync.state.block_files import BlockFiles
 from waldur_scim.sync.state.blocks import Block, BlockList, Blocks
 from waldur_scim.sync.state.sqlite import SqliteStore
@@ -54,7 +55,10 @@ class BlocksKeptTwice:
         # With the lock that `remove` takes, so that a block just lifted does not come back.
         with self._store.database.transaction():
             stored, filed = self._stored_keys(), self._folder.keys()
-            copy_into(self._store, self._folder.find(filed - stored).all)
+            if unknown := self._folder.find(filed - stored).all:
+                # The state is older than the folder, so the ledger may lack more than these.
+                copy_into(self._store, unknown)
+                coverage.distrust(self._store)
             lost = self.find(stored - filed).all
             for block in lost:
                 self._folder.put(block)

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
+from waldur_scim.entitlements.identifiers import folded
 from waldur_scim.errors import SettingError, SyncError
 from waldur_scim.scim.resources import Account
 from waldur_scim.sync.results import ORPHAN_PREFIX, is_orphan
@@ -64,7 +65,7 @@ class Blocks:
     def __init__(self, blocks: Iterable[Block] = ()) -> None:
         self.all = sorted(blocks, key=lambda block: (block.at, block.user))
         self._by_user = {block.user: block for block in self.all}
-        self._by_name = {b.username.casefold(): b for b in self.all if is_orphan(b.user)}
+        self._by_name = {folded(b.username): b for b in self.all if is_orphan(b.user)}
         self._by_id: dict[str, list[tuple[KnownAccount, Block]]] = {}
         for block in self.all:
             for known in block.accounts:
@@ -72,7 +73,7 @@ class Blocks:
 
     def of(self, user: str, names: Iterable[str]) -> Block | None:
         """`names` are the user's, now or before."""
-        by_name = (self._by_name.get(name.casefold()) for name in names)
+        by_name = (self._by_name.get(folded(name)) for name in names)
         return self._by_user.get(user) or next(filter(None, by_name), None)
 
     def on(self, account: Account, service: str) -> Block | None:

@@ -1,7 +1,9 @@
 """How much the ledger can be relied on. What we learn holds for one SCIM service only."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
+from waldur_scim.sync.state import watermark
 from waldur_scim.sync.state.shared import SharedRecord
 from waldur_scim.sync.state.store import Store
 
@@ -31,3 +33,10 @@ def note(store: Store, service: str, *, made_up: bool | None, filled_at: float |
         return Coverage(service, made_up, earlier or filled_at)
 
     _RECORD.update(store, change)
+
+
+def distrust(store: Store) -> None:
+    """For a store that has missed something, as a restored one has. A full run fills it again."""
+    _RECORD.update(store, lambda stored: replace(stored, filled_at=None))
+    if full_at := watermark.read(store).full_at:
+        watermark.want_full_run(store, math.nextafter(full_at, math.inf))

@@ -3,6 +3,7 @@
 A link is written before its record and can outlive it, so it only says which record to look at.
 """
 
+import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 
@@ -16,12 +17,12 @@ from waldur_scim.sync.state.users import UserRecord, known_names
 UNDONE = 2
 _BLOCKED, _ATTENTION, _EXPIRY = "ledger/blocked", "ledger/attention", "ledger/expiry"
 _EDIT_SECONDS = 60
-# Well inside DynamoDB's limit for a key. Names that agree this far only share their links.
-_LONGEST_KEY = 300
 
 
 def _key(kind: str, text: str) -> str:
-    return f"ledger/{kind}/{folded(text)[:_LONGEST_KEY]}"
+    """A digest, so that a link which outlives its record keeps no name."""
+    digest = hashlib.blake2b(folded(text).encode(errors="replace"), digest_size=12)
+    return f"ledger/{kind}/{digest.hexdigest()}"
 
 
 def _sortable(time: float) -> str:
@@ -124,7 +125,7 @@ def claimants(store: Store, names: Collection[str]) -> Mapping[Login, set[str]]:
 def also_concerned(
     store: Store, users: Collection[str], offering_users: Collection[str]
 ) -> set[str]:
-    """Those whose these offering users were, and those who were refused because of these users."""
+    """The former owners of these offering users, and whoever these users kept from a login."""
     keys = [_key("row", uuid) for uuid in offering_users] + [_key("rival", user) for user in users]
     return set().union(*store.linked(keys).values()) if keys else set()
 

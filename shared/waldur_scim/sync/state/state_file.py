@@ -6,11 +6,12 @@ from pathlib import Path
 
 from waldur_scim.errors import SettingError, SyncError
 from waldur_scim.settings.names import STATE
-from waldur_scim.sync.state import block_copies, files
+from waldur_scim.sync.state import block_copies, coverage, files
 from waldur_scim.sync.state.blocks import BlockList
 from waldur_scim.sync.state.sqlite import SqliteStore
 
-_SQLITE_HEADER = b"SQLite format 3\0"
+# SQLite keeps a file's application id at this place in its header.
+_BACKUP_MARK, _MARK_AT = b"WSCB", slice(68, 72)
 # No thread may lock a new file before the one that made it has closed it.
 _making = threading.Lock()
 
@@ -44,6 +45,9 @@ def back_up(store: SqliteStore, blocks: BlockList, target: Path) -> int:
     # By way of memory, so that a slow disk at the target does not keep the state locked.
     with closing(store.copy_in_memory()) as copy:
         block_copies.copy_into(copy, blocked := blocks.read().all)
+        coverage.distrust(copy)
+        with copy.database.transaction() as db:
+            db.execute(f"PRAGMA application_id = {int.from_bytes(_BACKUP_MARK)}")
         content = copy.database.as_bytes()
     try:
         _check_target(Path(str(store.database.path)), target)
@@ -62,5 +66,7 @@ def _check_target(state: Path, target: Path) -> None:
     if not target.is_file():
         raise SettingError(f"{target} is not a file; give the backup's own name")
     with target.open("rb") as file:
-        if file.read(len(_SQLITE_HEADER)) not in (b"", _SQLITE_HEADER):
-            raise SettingError(f"{target} exists and is not a backup, so it is left alone")
+        header = file.read(_MARK_AT.stop)
+    # A backup that was restored keeps its mark, but as a state it has the folder of locks.
+    if (header and header[_MARK_AT] != _BACKUP_MARK) or Path(f"{target}.running").exists():
+        raise SettingError(f"{target} exists and is not a backup, so it is left alone")

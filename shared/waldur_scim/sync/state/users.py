@@ -84,7 +84,7 @@ class UserRecord:
     @property
     def is_needed(self) -> bool:
         """False once the record may expire."""
-        in_ledger = self.written or self.logins or self.block
+        in_ledger = self.written or self.logins or self.block or self.role_ends_at
         return bool(in_ledger or self.pending or self.due_at is not None)
 
     @property

@@ -1,14 +1,13 @@
 """Blocking a user, who then gets nothing whatever Waldur says, and lifting that."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 
 from waldur_scim.errors import InputError, NotFound, OutOfTime, StateError, SyncError, excerpt
 from waldur_scim.sync.identity.blocked import in_force, keep
 from waldur_scim.sync.identity.direct_lookups import LookupsWithoutWaldur
-from waldur_scim.sync.identity.pairing import UserAccount
 from waldur_scim.sync.identity.resolver import Person, under_blocks
 from waldur_scim.sync.queue.jobs import Job, JobEntry
 from waldur_scim.sync.results import Outcome, Result, is_orphan
@@ -41,11 +40,15 @@ def new_block(runtime: Runtime, user: str, username: str, reason: str, person: s
 
 def store_block(runtime: Runtime, new: Block) -> Block:
     """From then on nothing is granted. `enforce_block` takes the values away."""
-    earlier = None
+    stored = Blocks()
     try:
-        earlier = runtime.blocks.find([new.key]).of(new.user, ())
+        stored = runtime.blocks.find([new.key])
     except SyncError as error:
         log.warning("The new block replaces one that cannot be read: %s", error)
+    earlier = stored.of(new.user, [new.username])
+    if stored.all and earlier is None:
+        # Names such as weiss and weiß have one key.
+        raise SyncError(f"it would replace the block on {stored.all[0].username}")
     # First as it is, so that the block is stored even if the store fails.
     runtime.blocks.put(new := replace(new, accounts=earlier.accounts if earlier else ()))
     known = runtime.store.records([new.user]).get(new.user, UserRecord(new.user))
@@ -57,11 +60,8 @@ def store_block(runtime: Runtime, new: Block) -> Block:
     return new
 
 
-def block(runtime: Runtime, user: str, username: str, reason: str, person: str) -> Block:
-    return store_block(runtime, new_block(runtime, user, username, reason, person))
-
-
 def stored_block(runtime: Runtime, user: str) -> Block:
+    """For an older release's command, which names the user and does not send the block."""
     copies = runtime.store.records([user]).values()
     blocks = in_force(runtime.blocks.find([key_of(user)]), copies, runtime.clock.now())
     if found := blocks.of(user, ()):
@@ -119,20 +119,26 @@ def _take_values(batch: Batch, user: Leased, block: Block) -> Result:
     return result
 
 
-def note_what_remains(runtime: Runtime, block: Block, accounts: Iterable[UserAccount]) -> None:
-    """Where no removal could even be sent, this is all that shows how long the values lasted."""
-    left, clock = {found.name: found.plan().remove for found in accounts}, runtime.clock
+def note_what_remains(
+    runtime: Runtime, block: Block, owner: str | None, name: str, values: Sequence[str]
+) -> None:
+    """Saves the removal of these values from the account `name` as pending for its owner.
+
+    They are then an open problem until a run removes them, and the trail shows their time.
+    """
+    clock = runtime.clock
+    if owner is None:
+        # It finds the owner, or reports an orphan.
+        watermark.want_full_run(runtime.store, clock.now())
+        return
 
     def enter(leased: UserRecord) -> None:
-        for name, values in left.items():
-            if values and name not in leased.pending:
-                leased.pending[name] = Change(
-                    clock.unique_id(), clock.now(), block.user, name, "block", None, {}, {**values}
-                )
-                leased.due_at = clock.now()
+        removed = dict.fromkeys(values, block.why)
+        change = Change(clock.unique_id(), clock.now(), owner, name, "block", None, {}, removed)
+        leased.pending.setdefault(name, change)
+        leased.due_at = clock.now()
 
-    if any(left.values()):
-        ledger.edit(runtime.store, clock, [block.user], enter, _keep_until(runtime))
+    ledger.edit(runtime.store, clock, [owner], enter, _keep_until(runtime))
 
 
 def unblock(runtime: Runtime, lifted: Block, person: str) -> None:
@@ -143,12 +149,16 @@ def unblock(runtime: Runtime, lifted: Block, person: str) -> None:
         watermark.want_full_run(store, clock.now())
     # First, so that the hourly run still looks at them if this is cut short.
     heirs = ledger.named(store, [known.id for known in lifted.accounts]) if lifted.accounts else []
-    store.mark_due({lifted.user, *(heir.user for heir in heirs)}, clock.now())
+    users = {lifted.user, *(heir.user for heir in heirs)}
+    store.mark_due([user for user in users if not is_orphan(user)], clock.now())
 
     def lift(leased: UserRecord) -> None:
         # Under the lease, so that no worker grants from what it read while the block held.
         runtime.blocks.remove(lifted)
         leased.block, leased.lifted = None, [lifted.at, clock.now()]
+        if is_orphan(lifted.user):
+            # Nobody asks any more for this orphan to be cleared.
+            leased.due_at = None
 
     give_up_at = clock.now() + _UNBLOCK_WAIT_SECONDS
     while ledger.edit(store, clock, [lifted.user], lift, _keep_until(runtime)):
