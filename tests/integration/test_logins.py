@@ -119,6 +119,16 @@ def test_those_who_already_hold_a_shared_login_or_root_keep_it(centre, site, gpu
     assert f"ada01 on {HOST}" in found and f"root on {HOST}" in found
 
 
+@every_path
+def test_root_does_not_follow_its_holder_to_another_account(centre, site, path):
+    op = member(centre, "op", "root", holds=[value("root")])
+    site.fill()
+    centre.scim.add_user("operator1")
+    centre.world.rename_user(op, "operator1")
+    site.sync(path, op)
+    assert holdings(centre) == {}
+
+
 @both_runs
 @pytest.mark.parametrize("to", ["bo", "an offering without SSH"])
 def test_an_offering_user_is_handed_over_with_no_event(centre, site, ada, path, to):

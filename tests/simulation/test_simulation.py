@@ -21,6 +21,18 @@ def test_the_guarantees_hold(first_seed):
         assert verdict.invariant is None, f"{verdict.detail}\nFor the trace: {replay}"
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(253, id="a block whose process dies once it is stored"),
+        pytest.param(1759, id="a block under a clock that was set back a year"),
+    ],
+)
+def test_a_rare_history(seed):
+    verdict = run_history(seed)
+    assert verdict.invariant is None, verdict.detail
+
+
 def test_polls_alone_are_enough():
     for seed in range(8):
         verdict = run_history(seed, kind=PollingHistory)

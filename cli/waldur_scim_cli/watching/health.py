@@ -31,14 +31,15 @@ class Health(NamedTuple):
         with suppress(StateError):
             last_poll = queries.last_poll(runtime)
         is_silent = abs(runtime.clock.now() - (last_poll or 0)) > _PATIENCE
+        counts = {problem.kind: problem.count for problem in problems}
         faults = {
             f"{SWITCH} is off": not watch.is_switched_on,
             "no poll has succeeded for five minutes": is_silent,
             "a part of the process hangs": not watch.is_alive,
             "a removal has waited for five minutes": watch.oldest_removal > _PATIENCE,
+            "the state cannot be used": queries.ProblemKind.STATE_UNUSABLE in counts,
             "access remains that should be gone": any(p.access_remains for p in problems),
         }
-        counts = {problem.kind: problem.count for problem in problems}
         return cls(
             [fault for fault, applies in faults.items() if applies],
             {str(kind): counts.get(kind, 0) for kind in queries.ProblemKind},

@@ -146,6 +146,8 @@ class Http:
         self.certificate = certificate
         #: How far the service's clock is ahead of ours. None until it has answered.
         self.clock_offset: float | None = None
+        #: Its time at its last answer, which no later step of our own clock can change.
+        self.answered_at: float | None = None
         self._count_request = network.count_request
         self._service = service
         self._base_url = base_url
@@ -280,7 +282,7 @@ class Http:
         offset = self.clock_offset or 0
         if (date := reply.date) is not None and not reply.cached:
             offset = revised_offset(offset, date, sent_at, self.clock.now())
-        self.clock_offset = offset
+        self.clock_offset, self.answered_at = offset, sent_at + offset
 
     def _certificate_refusal(self, said: str) -> ServiceError | None:
         cause = self.certificate.refusal(said, self.clock.now())

@@ -110,9 +110,8 @@ class Runtime:
 
     def keep_until(self, settings: Settings) -> float:
         """When what is recorded now may go. Our own clock may be years behind Waldur's."""
-        now, offset = self.clock.now(), self.clients(settings)[0].http.clock_offset
-        waldurs = watermark.read(self.store).watermark if offset is None else now + offset
-        return max(now, waldurs or 0) + settings.retention_seconds
+        waldurs = self.clients(settings)[0].http.answered_at or watermark.read(self.store).watermark
+        return max(self.clock.now(), waldurs or 0) + settings.retention_seconds
 
     def _reload_secret(self, name: str) -> str:
         return str(SETTINGS[name].parse(self.source(True).get(name)))

@@ -149,13 +149,14 @@ def _with_own_logins(
     record, denied = person.record, services.rules.denied_logins
     refused, disputed = {}, []
     in_the_way: set[str] = set()
+    on_account = person.own.account.entitlements if person.own and person.own.account else ()
     for value, claim in claims.items():
         login, rivals = claim.login, all_rivals.get(claim, [])
-        if claim.is_held:
+        if login.name in denied and value not in on_account:
+            refused[value] = f"{record.username} is refused {login}: it is in SCIM_DENIED_LOGINS"
+        elif claim.is_held:
             if rivals or login.name in denied:
                 disputed.append(value)
-        elif login.name in denied:
-            refused[value] = f"{record.username} is refused {login}: it is in SCIM_DENIED_LOGINS"
         elif isinstance(rivals, SyncError):
             return rivals
         elif not wins(record.held_at(login), (rival.held_at(login) for rival in rivals)):

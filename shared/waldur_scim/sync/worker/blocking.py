@@ -49,8 +49,12 @@ def store_block(runtime: Runtime, new: Block) -> Block:
     if stored.all and earlier is None:
         # Names such as weiss and weiß have one key.
         raise SyncError(f"it would replace the block on {stored.all[0].username}")
-    # First as it is, so that the block is stored even if the store fails.
-    runtime.blocks.put(new := replace(new, accounts=earlier.accounts if earlier else ()))
+    new = replace(new, accounts=earlier.accounts if earlier else ())
+    try:
+        # If this process dies once the block is stored, the next run enforces it.
+        runtime.store.mark_due([new.user], runtime.clock.now())
+    finally:
+        runtime.blocks.put(new)
     known = runtime.store.records([new.user]).get(new.user, UserRecord(new.user))
     current = [a for a in known.accounts if a.id == known.account_ids.get(new.username)]
     new = replace(new, accounts=tuple(dict.fromkeys((*new.accounts, *current))))
