@@ -85,6 +85,17 @@ def test_a_removal_outlives_an_outage_and_a_kill_and_its_fault_is_logged_once(ce
     assert watch.get("/healthz").status_code == 200
 
 
+def test_it_is_unhealthy_once_its_state_is_gone(centre, start, tmp_path):
+    members(centre, "alice")
+    state = tmp_path / "state.sqlite3"
+    watch = start(WALDUR_SCIM_STATE=str(state))
+    assert comes_to_hold(centre, "alice", ssh("alice"))
+    state.unlink()
+    assert soon(lambda: "it was deleted or moved" in watch.log)
+    assert soon(lambda: watch.get("/healthz").status_code == 503)
+    assert "the state cannot be used" in watch.get("/healthz").json()["faults"]
+
+
 def test_it_catches_up_after_waldur_was_away(centre, start):
     [alice] = members(centre, "alice")
     watch = start()

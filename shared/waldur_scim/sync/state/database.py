@@ -78,7 +78,10 @@ class Database:
             yield
         except (sqlite3.DatabaseError, OSError) as error:
             cause = error.strerror if isinstance(error, OSError) else str(error)
-            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
+            code = getattr(error, "sqlite_errorcode", None)
+            if code == sqlite3.SQLITE_READONLY_DBMOVED:
+                cause = "it was deleted or moved while in use"
+            elif code == sqlite3.SQLITE_BUSY:
                 self._wait_for_locks(min(self._lock_wait, _LATER_WAIT_SECONDS))
                 cause = self._who_holds_the_lock()
             advice = files.ownership_advice(self.path) if self.path else ""
