@@ -26,6 +26,7 @@ def test_the_guarantees_hold(first_seed):
     [
         pytest.param(253, id="a block whose process dies once it is stored"),
         pytest.param(1759, id="a block under a clock that was set back a year"),
+        pytest.param(3758, id="a scan that lost rows"),
     ],
 )
 def test_a_rare_history(seed):

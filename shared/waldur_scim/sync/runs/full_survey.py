@@ -217,7 +217,7 @@ def _drop_outdated_grants(services: Services, survey: Survey, scan: Scan) -> Non
         changed = set(survey.differences) if changes.deletions else changes.users
     except TooManyRows:
         changed = set(survey.differences)
-    if fingerprint(services, waldur.offerings()) != survey.fingerprint:
+    if not scan.complete or fingerprint(services, waldur.offerings()) != survey.fingerprint:
         changed = set(survey.differences)
     waldur.check_rights()
     for difference in granting:
