@@ -38,11 +38,10 @@ def people(centre):
     return carol
 
 
-def test_the_readme_shows_real_output(centre, people):
-    readme = (ROOT / "README.md").read_text()
-    for arguments in (["plan", "--all"], ["explain", "erin"]):
-        output = run(*arguments, SCIM_MEMBERSHIP_SYNC_ENABLED="off").stdout
-        assert f"$ waldur-scim {' '.join(arguments)}\n{output}" in readme
+def test_the_manual_shows_real_output(centre, people):
+    for page, arguments in (("docs/commands.md", "plan --all"), ("README.md", "explain erin")):
+        output = run(*arguments.split(), SCIM_MEMBERSHIP_SYNC_ENABLED="off").stdout
+        assert f"$ waldur-scim {arguments}\n{output}" in (ROOT / page).read_text()
     assert {request.method for request in centre.scim_server.requests} == {"GET"}
 
 

@@ -167,7 +167,10 @@ class Referee:
             if braked and entry.trigger in ("hourly", "full"):
                 losers[entry.run].add(entry.user)
         needed = dict.fromkeys(self._late_writes, 1)
-        needed |= {change: len(writers) for change, writers in self._writers.items()}
+        for (name, value, direction), writers in self._writers.items():
+            # A late write can undo a change before any read shows it. Two changes then look as one.
+            undone = (name, value, "removed" if direction == "added" else "added")
+            needed[name, value, direction] = max(1, len(writers) - (undone in self._late_writes))
         if missing := sorted(Counter(needed) - recorded):
             raise Violation("audit", f"no entry for {missing}")
         if invented := sorted(claimed - needed.keys() - self._maybe_recorded):
