@@ -2,10 +2,10 @@
 
 import sqlite3
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from waldur_scim.errors import StateError
 from waldur_scim.sync.state import files
@@ -14,6 +14,7 @@ from waldur_scim.sync.state.processes import Processes, describe
 _LOCK_WAIT_SECONDS = 30
 # Once that wait has run out, the steps that clean up must not each wait as long again.
 _LATER_WAIT_SECONDS = 1
+T = TypeVar("T")
 
 
 class Database:
@@ -36,6 +37,11 @@ class Database:
     def rows(self, query: str, *values: object) -> list[Any]:
         with self._lock, self._explaining():
             return self._db.execute(query, values).fetchall()
+
+    def parsed_rows(self, query: str, parse: Callable[..., T]) -> list[T]:
+        """For a result too large to hold both as text and parsed."""
+        with self._lock, self._explaining():
+            return [parse(*row) for row in self._db.execute(query)]
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:

@@ -155,9 +155,8 @@ class SqliteStore:
     def records(self, users: Collection[str] | None = None) -> dict[str, UserRecord]:
         query = "SELECT user, data, due_at FROM users"
         if users is None:
-            rows = self._rows(query)
-        else:
-            rows = [row for user in users for row in self._rows(f"{query} WHERE user = ?", user)]
+            return {record.user: record for record in self.database.parsed_rows(query, _record)}
+        rows = [row for user in users for row in self._rows(f"{query} WHERE user = ?", user)]
         return {row[0]: _record(*row) for row in rows}
 
     def due_times(self) -> dict[str, float]:

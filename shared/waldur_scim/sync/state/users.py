@@ -111,14 +111,21 @@ class UserRecord:
 
     @classmethod
     def from_stored(cls, data: Mapping[str, Any]) -> Self:
+        data = record_fields(data)
+        # A full run holds every record, and each repeats its names and ids.
         parsed = {
+            "user": intern(data["user"]),
+            "username": intern(data.get("username", "")),
+            "written": {intern(name): held for name, held in data.get("written", {}).items()},
+            "account_ids": {intern(n): intern(i) for n, i in data.get("account_ids", {}).items()},
+            "offering_users": list(map(intern, data.get("offering_users", ()))),
             "pending": {n: from_stored(Change, c) for n, c in data.get("pending", {}).items()},
-            "accounts": [KnownAccount(*fields) for fields in data.get("accounts", ())],
+            "accounts": [KnownAccount(*map(intern, fields)) for fields in data.get("accounts", ())],
             "logins": {Login(intern(host), name): at for host, name, at in data.get("logins", ())},
             "block": Block.from_stored(data["block"]) if data.get("block") else None,
             "service": intern(data.get("service", "")),
         }
-        return from_stored(cls, {**record_fields(data), **parsed})
+        return from_stored(cls, {**data, **parsed})
 
 
 class KnownName(NamedTuple):
