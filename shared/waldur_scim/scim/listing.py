@@ -112,16 +112,23 @@ class _Walk:
         read = partial(self._read, position)
         body = self._journal.once(f"scim{position}", read) if self._journal else read()
         page = resources.list_page(body)
-        users = list(resources.users_in(page))
-        if len(users) < len(page.resources):
-            self.skipped_rows = True
-        for names, resource in users:
+        for row in page.resources:
             try:
-                self.accounts[names.id] = resources.account(resource, from_list=True)
+                account = self._account(row)
             except ScimError:
-                self.accounts[names.id] = names
-                self.unreadable.add(names.id)
+                self.skipped_rows = True
+            else:
+                self.accounts[account.id] = account
         return page
+
+    def _account(self, row: object) -> Account:
+        """Only its names, if its entitlements cannot be read."""
+        try:
+            return resources.account(row, from_list=True)
+        except ScimError:
+            names = resources.identity(row)
+            self.unreadable.add(names.id)
+            return names
 
     def _read(self, position: Params) -> Any:
         """One page, asking for less while the server refuses the size."""

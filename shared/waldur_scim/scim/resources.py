@@ -40,14 +40,17 @@ def lower_keys(value: object) -> dict[str, Any]:
 
 def identity(resource: object) -> Account:
     """The resource's names alone."""
-    fields = lower_keys(resource)
+    return Account(*_names(lower_keys(resource)), (), False)
+
+
+def _names(fields: dict[str, Any]) -> tuple[str, str]:
     user_id, user_name = fields.get("id"), fields.get("username")
     if isinstance(user_id, bool) or not isinstance(user_id, str | int) or user_id == "":
         raise ScimError("the SCIM service's reply is not a user; check SCIM_API_URL")
     if isinstance(user_name, bool) or not isinstance(user_name, str | int):
         user_name = ""
     # One copy of a name that is also the id: a listing may hold a million.
-    return Account(str(user_id), str(user_id if user_name == user_id else user_name), (), False)
+    return str(user_id), str(user_id if user_name == user_id else user_name)
 
 
 def value_of(entry: object) -> Any:
@@ -55,8 +58,8 @@ def value_of(entry: object) -> Any:
 
 
 def account(resource: object, *, from_list: bool = False) -> Account:
-    user_id, user_name, *_ = identity(resource)
     fields = lower_keys(resource)
+    user_id, user_name = _names(fields)
     entries = fields.get("entitlements")
     if not isinstance(entries, list | None):
         raise ScimError("the SCIM user's entitlements are not a list")

@@ -69,7 +69,7 @@ def _set_copy(runtime: Runtime, user: str, block: Block | None) -> set[str]:
     def change(record: UserRecord) -> None:
         record.block, record.service = block, record.service or settings.scim_service
         if block and block.username:
-            record.lifted = []
+            record.lifted = ()
             # The user may be renamed before any sync has looked under this name.
             record.written.setdefault(block.username, [])
 

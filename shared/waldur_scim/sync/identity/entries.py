@@ -15,7 +15,7 @@ FORMER_LOGINS_KEPT = 30 * 86400
 def note_verdicts(person: Person) -> None:
     record = person.record
     record.block, record.refused = person.block, person.refused or {}
-    record.rivals, record.disputed = list(person.rivals), list(person.disputed)
+    record.rivals, record.disputed = person.rivals, person.disputed
 
 
 def note_person(services: Services, person: Person) -> None:
@@ -27,7 +27,7 @@ def note_person(services: Services, person: Person) -> None:
         for login in sorted(services.rules.logins(facts)):
             record.logins.setdefault(login, 0)
         rows = {entry.uuid for entry in facts.offering_users if entry.uuid}
-        record.offering_users = sorted(rows.union(record.offering_users))
+        record.offering_users = tuple(sorted(rows.union(record.offering_users)))
         roles = live_roles(facts, person.assessed_at) if facts.user.active else ()
         record.role_ends_at = min((r.expires_at for r in roles if r.expires_at), default=None)
 
@@ -38,7 +38,8 @@ def drop_what_is_gone(services: Services, person: Person) -> None:
     given = services.rules.logins(facts) if facts else set()
     since = services.runtime.clock.now() - FORMER_LOGINS_KEPT
     record.logins = {k: at for k, at in record.logins.items() if k in given or at > since}
-    record.offering_users = sorted(e.uuid for e in facts.offering_users if e.uuid) if facts else []
+    rows = facts.offering_users if facts else ()
+    record.offering_users = tuple(sorted(entry.uuid for entry in rows if entry.uuid))
 
 
 def note_account(services: Services, record: UserRecord, seen: UserAccount) -> None:
@@ -59,8 +60,8 @@ def note_account(services: Services, record: UserRecord, seen: UserAccount) -> N
     else:
         record.account_ids[name] = account.id
     own = KnownAccount(account.id, account.user_name, record.service)
-    if not seen.former and record.accounts[-1:] != [own]:
-        record.accounts = [*(known for known in record.accounts if known.id != own.id), own]
+    if not seen.former and record.accounts[-1:] != (own,):
+        record.accounts = (*(known for known in record.accounts if known.id != own.id), own)
 
 
 def _note_values(services: Services, record: UserRecord, name: str, held: list[str] | None) -> None:

@@ -34,7 +34,8 @@ def enter(
             names: dict[str, list[str]] = {name: [] for name in fields.get("written", ())}
             record.written = names | record.written
         else:
-            vars(record).update(fields)
+            for name, value in fields.items():
+                setattr(record, name, value)
         if losing:
             # Should their job be lost, this is what shows that access remains.
             record.due_at = clock.now()

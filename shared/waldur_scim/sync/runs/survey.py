@@ -114,8 +114,8 @@ class Survey:
 
     def note_entry(self, stored: UserRecord | None, seen: UserRecord) -> None:
         if seen != stored and (stored or seen.is_needed):
-            before = vars(stored or UserRecord(seen.user))
-            self.entries[seen.user] = {k: v for k, v in vars(seen).items() if v != before[k]}
+            before = (stored or UserRecord(seen.user)).fields()
+            self.entries[seen.user] = {k: v for k, v in seen.fields().items() if v != before[k]}
 
     @property
     def removals(self) -> dict[str, dict[str, str]]:

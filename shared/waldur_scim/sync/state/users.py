@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from operator import attrgetter
 from sys import intern
 from typing import Any, NamedTuple, Self
 
@@ -29,9 +30,12 @@ class Change:
     confirmed: bool = True
 
 
-@dataclass
+@dataclass(slots=True)
 class UserRecord:
-    """Only the worker that has the user's lease changes it."""
+    """Only the worker that has the user's lease changes it.
+
+    A full run holds every record at once, so it has slots, and tuples, which cost nothing empty.
+    """
 
     user: str
     username: str = ""
@@ -40,7 +44,7 @@ class UserRecord:
     #: Changes saved before their PATCH and not yet seen in the SCIM service, by name.
     pending: dict[str, Change] = field(default_factory=dict)
     #: The fields of changes that were seen, until the lease's end moves them to the audit trail.
-    unfiled: list[dict[str, Any]] = field(default_factory=list)
+    unfiled: tuple[dict[str, Any], ...] = ()
     synced_at: float = 0
     outcome: str = ""
     error: str | None = None
@@ -56,25 +60,25 @@ class UserRecord:
     #: The SCIM service that those ids are from. Empty until the record is in the ledger's index.
     service: str = ""
     #: Every account that has been the user's own, the latest last.
-    accounts: list[KnownAccount] = field(default_factory=list)
+    accounts: tuple[KnownAccount, ...] = ()
     #: The logins that Waldur gives the user or lately did, each with when they last held it.
     logins: dict[Login, float] = field(default_factory=dict)
     #: The UUIDs of their offering users, because Waldur does not say whose a row was before.
-    offering_users: list[str] = field(default_factory=list)
+    offering_users: tuple[str, ...] = ()
     #: When their next role runs out, by Waldur's clock.
     role_ends_at: float | None = None
     #: A copy of their block, by which it is found from an account or after a rename.
     block: Block | None = None
     #: When their last lifted block was made, and when it was lifted.
-    lifted: list[float] = field(default_factory=list)
+    lifted: tuple[float, ...] = ()
     #: Why each value that Waldur calls for is not granted.
     refused: dict[str, str] = field(default_factory=dict)
     #: The users who stand in the way of those values.
-    rivals: list[str] = field(default_factory=list)
+    rivals: tuple[str, ...] = ()
     #: The values that they hold though the login is denied, or given to somebody else too.
-    disputed: list[str] = field(default_factory=list)
+    disputed: tuple[str, ...] = ()
     #: What our last write did, and how many times running we have had to repeat a write.
-    last_write: list[str] = field(default_factory=list)
+    last_write: tuple[str, ...] = ()
     repeats: int = 0
     #: The last sync failed, but saw nothing that should be gone.
     only_grant_failed: bool = False
@@ -97,12 +101,17 @@ class UserRecord:
 
     def copy(self) -> Self:
         """One whose ledger fields can be changed without changing this."""
-        own = {name: dict(getattr(self, name)) for name in ("written", "account_ids", "logins")}
-        return type(self)(**{**vars(self), **own})
+        copy = type(self)(*_values(self))
+        copy.written, copy.logins = dict(self.written), dict(self.logins)
+        copy.account_ids = dict(self.account_ids)
+        return copy
+
+    def fields(self) -> dict[str, Any]:
+        return dict(zip(_FIELD_NAMES, _values(self), strict=True))
 
     def to_stored(self) -> dict[str, Any]:
         fields = {
-            **vars(self),
+            **self.fields(),
             "pending": {name: vars(change) for name, change in self.pending.items()},
             "logins": [[*login, at] for login, at in self.logins.items()],
             "block": self.block and vars(self.block),
@@ -112,20 +121,28 @@ class UserRecord:
     @classmethod
     def from_stored(cls, data: Mapping[str, Any]) -> Self:
         data = record_fields(data)
-        # A full run holds every record, and each repeats its names and ids.
+        # A full run holds every record, and each repeats its names, ids and values.
         parsed = {
             "user": intern(data["user"]),
             "username": intern(data.get("username", "")),
-            "written": {intern(name): held for name, held in data.get("written", {}).items()},
+            "written": {
+                intern(name): list(map(intern, held))
+                for name, held in data.get("written", {}).items()
+            },
             "account_ids": {intern(n): intern(i) for n, i in data.get("account_ids", {}).items()},
-            "offering_users": list(map(intern, data.get("offering_users", ()))),
             "pending": {n: from_stored(Change, c) for n, c in data.get("pending", {}).items()},
-            "accounts": [KnownAccount(*map(intern, fields)) for fields in data.get("accounts", ())],
+            "accounts": tuple(KnownAccount(*map(intern, each)) for each in data.get("accounts", ())),
+            "offering_users": tuple(map(intern, data.get("offering_users", ()))),
             "logins": {Login(intern(host), name): at for host, name, at in data.get("logins", ())},
             "block": Block.from_stored(data["block"]) if data.get("block") else None,
             "service": intern(data.get("service", "")),
         }
-        return from_stored(cls, {**data, **parsed})
+        tuples = {name: tuple(value) for name, value in data.items() if isinstance(value, list)}
+        return from_stored(cls, {**data, **tuples, **parsed})
+
+
+_FIELD_NAMES = tuple(UserRecord.__dataclass_fields__)
+_values = attrgetter(*_FIELD_NAMES)
 
 
 class KnownName(NamedTuple):

@@ -159,7 +159,7 @@ def unblock(runtime: Runtime, lifted: Block, person: str) -> None:
     def lift(leased: UserRecord) -> None:
         # Under the lease, so that no worker grants from what it read while the block held.
         runtime.blocks.remove(lifted)
-        leased.block, leased.lifted = None, [lifted.at, clock.now()]
+        leased.block, leased.lifted = None, (lifted.at, clock.now())
         if is_orphan(lifted.user):
             # Nobody asks any more for this orphan to be cleared.
             leased.due_at = None

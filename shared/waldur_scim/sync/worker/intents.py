@@ -93,7 +93,7 @@ def _move_to_unfiled(
         **differing,
     )
     if landed.added or landed.removed:
-        record.unfiled.append(asdict(landed))
+        record.unfiled += (asdict(landed),)
         change.id = clock.unique_id()
     if not (change.added or change.removed):
         del record.pending[name]

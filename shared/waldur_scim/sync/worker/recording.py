@@ -40,7 +40,7 @@ def record(batch: Batch, writes: list[Applied]) -> dict[str, Result]:
 
 
 def _take_unfiled(record: UserRecord) -> list[Change]:
-    unfiled, record.unfiled = record.unfiled, []
+    unfiled, record.unfiled = record.unfiled, ()
     return [from_stored(Change, fields) for fields in unfiled]
 
 
@@ -79,7 +79,7 @@ def _count_repeats(record: UserRecord, seen: Sequence[Change]) -> None:
     write += [f"{c.username} -{value}" for c in seen for value in c.removed]
     if write:
         record.repeats = record.repeats + 1 if set(write) & set(record.last_write) else 0
-        record.last_write = write
+        record.last_write = tuple(write)
 
 
 def _close(batch: Batch, applied: Applied, result: Result, now: float) -> None:
