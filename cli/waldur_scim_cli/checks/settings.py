@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from waldur_scim.errors import SettingError
-from waldur_scim.settings import parsers
+from waldur_scim.settings import parsers, pem
 from waldur_scim.settings.names import SETTINGS, STATE, SWITCH
 from waldur_scim.settings.sources import ENVIRONMENT, Entry, LocalSettings
 from waldur_scim_cli.checks.check import FAIL, OK, WARN, Check
@@ -67,7 +67,7 @@ def _secret_file(name: str, entry: Entry) -> Path | None:
     setting = SETTINGS.get(name)
     if not (setting and setting.is_secret):
         return None
-    if setting.parser is parsers.private_key and "-----BEGIN" not in entry.text:
+    if setting.parser is pem.private_key and "-----BEGIN" not in entry.text:
         return Path(os.path.expanduser(parsers.trimmed(entry.text)))  # noqa: PTH111
     return entry.file
 

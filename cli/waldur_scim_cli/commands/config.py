@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from waldur_scim.errors import SettingError
-from waldur_scim.settings import parsers
+from waldur_scim.settings import pem, secrets
 from waldur_scim.settings.names import SETTINGS, Setting
 from waldur_scim_cli.context import AsJson, StackName, command
 from waldur_scim_cli.output.terminal import Json, line, warn_aside
@@ -38,7 +38,7 @@ def _described(setting: Setting, raw: str) -> Json:
     except SettingError:
         # An invalid URL may hold a password.
         return {"value": "(invalid; run doctor)", "set": True}
-    if value and (setting.is_secret or setting.parser is parsers.certificates):
+    if value and (setting.is_secret or setting.parser is pem.certificates):
         return {"value": "(set)", "set": True}
     return {"value": value or setting.default, "set": bool(value)}
 
@@ -94,7 +94,7 @@ def set_setting(
 def _warn_of_label(raw: Mapping[str, str]) -> None:
     with suppress(SettingError):
         key, scheme = (SETTINGS[n].parse(raw.get(n)) for n in ("SCIM_API_KEY", "SCIM_AUTH_SCHEME"))
-        if advice := parsers.label_advice(key, scheme):
+        if advice := secrets.label_advice(key, scheme):
             warn_aside("Warning: ", f"SCIM_API_KEY: {advice}, unless the key really begins so.")
 
 
@@ -126,7 +126,7 @@ def _ask(setting: Setting) -> str:
     if sys.stdin is None:
         return ""
     if sys.stdin.isatty():
-        if setting.parser is parsers.private_key:
+        if setting.parser is pem.private_key:
             # PEM text has several lines, and the shell would get all but the first.
             return str(typer.prompt(f"{setting.name} (the key file's name)", err=True))
         if setting.is_secret:
@@ -135,8 +135,8 @@ def _ask(setting: Setting) -> str:
     piped = sys.stdin.buffer.read(_MAX_PIPED_BYTES + 1)
     if len(piped) > _MAX_PIPED_BYTES:
         raise SettingError(f"{setting.name} is over the limit of {_MAX_VALUE_BYTES} bytes")
-    if setting.parser is parsers.certificates and (pem := parsers.pem_in(piped)):
-        return pem
+    if setting.parser is pem.certificates and (text := pem.pem_in(piped)):
+        return text
     # Windows PowerShell saves text as UTF-16.
     encoding = "utf-16" if piped.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
     try:

@@ -10,7 +10,7 @@ from pathlib import Path
 from dotenv.parser import Binding, parse_stream
 
 from waldur_scim.errors import SettingError
-from waldur_scim.settings import parsers
+from waldur_scim.settings import parsers, pem
 from waldur_scim.settings.names import SECRET_FILES, SETTINGS, STATE
 from waldur_scim.settings.sources import Entry, LocalSettings, SettingsFile, read_text
 
@@ -23,7 +23,7 @@ _PROXIES = ("HTTPS_PROXY", "HTTP_PROXY", "ALL_PROXY", "NO_PROXY")
 #: Libraries and the terminal look for these in the environment.
 _EXPORTED = (*_PROXIES, *map(str.lower, _PROXIES), "SSL_CERT_FILE", "SSL_CERT_DIR", "LOG_LEVEL")
 _NAMES = {*SETTINGS, *SECRET_FILES, STATE, *_EXPORTED}
-_PEM = {n for n, s in SETTINGS.items() if s.parser in (parsers.certificates, parsers.private_key)}
+_PEM = {n for n, s in SETTINGS.items() if s.parser in (pem.certificates, pem.private_key)}
 _PATHS = {*SECRET_FILES, STATE, *_PEM, "SSL_CERT_FILE", "SSL_CERT_DIR"}
 
 

@@ -5,7 +5,7 @@ from aws_lambda_powertools.utilities.parameters import GetParameterError, Secret
 from waldur_scim.aws.clients import client
 from waldur_scim.aws.names import WEBHOOK_SECRET, Names
 from waldur_scim.errors import SyncError
-from waldur_scim.settings import parsers
+from waldur_scim.settings import parsers, secrets
 
 
 class Secrets:
@@ -27,6 +27,6 @@ class Secrets:
 
     def webhook_secret(self) -> str:
         try:
-            return parsers.secret(parsers.trimmed(self.get(WEBHOOK_SECRET)))
+            return secrets.secret(parsers.trimmed(self.get(WEBHOOK_SECRET)))
         except ValueError as error:
             raise SyncError(f"{WEBHOOK_SECRET} {error}") from None

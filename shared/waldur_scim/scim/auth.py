@@ -15,7 +15,7 @@ from waldur_scim.http.credentials import Credential, Headers
 from waldur_scim.http.tls import ClientCertificate
 from waldur_scim.scim.resources import lower_keys
 from waldur_scim.settings.names import Settings
-from waldur_scim.settings.parsers import label_advice, without_bearer
+from waldur_scim.settings.secrets import label_advice, without_bearer
 
 _KEY = "SCIM_API_KEY"
 _TOKEN_SERVICE = Service(

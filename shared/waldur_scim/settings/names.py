@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Self
 
 from waldur_scim.errors import NotConfigured, SettingError
-from waldur_scim.settings import parsers
+from waldur_scim.settings import parsers, pem, secrets
 from waldur_scim.settings.parsers import one_of, whole_number
 
 SWITCH = "SCIM_MEMBERSHIP_SYNC_ENABLED"
@@ -22,7 +22,7 @@ class Setting(NamedTuple):
 
     @property
     def is_secret(self) -> bool:
-        return self.parser in (parsers.waldur_token, parsers.scim_key, parsers.private_key)
+        return self.parser in (secrets.waldur_token, secrets.scim_key, pem.private_key)
 
     def parse(self, raw: str | None) -> Any:
         """The value, or the empty string where it is unset and has no default."""
@@ -49,9 +49,9 @@ def _setting(name: str, parser: Callable[[str], Any], default: str | None = None
 class Settings:
     enabled: bool = _setting(SWITCH, parsers.switch, "false")
     waldur_url: str = _setting("WALDUR_API_URL", parsers.waldur_url)
-    waldur_token: str = _setting("WALDUR_API_TOKEN", parsers.waldur_token)
+    waldur_token: str = _setting("WALDUR_API_TOKEN", secrets.waldur_token)
     scim_url: str = _setting("SCIM_API_URL", parsers.scim_url)
-    scim_key: str = _setting("SCIM_API_KEY", parsers.scim_key)
+    scim_key: str = _setting("SCIM_API_KEY", secrets.scim_key)
     namespace: str = _setting("SCIM_URN_NAMESPACE", parsers.namespace)
 
     scope: str = _setting("SCIM_ENTITLEMENT_SCOPE", one_of("namespace", "all"), "namespace")
@@ -74,12 +74,12 @@ class Settings:
     remove_method: str = _setting("SCIM_REMOVE_METHOD", one_of("filter", "replace"), "filter")
     user_lookup: str = _setting("SCIM_USER_LOOKUP", one_of("auto", "path", "filter"), "auto")
     use_etags: bool = _setting("SCIM_USE_ETAGS", parsers.switch, "false")
-    scim_ca: str = _setting("SCIM_CA_BUNDLE", parsers.certificates, "")
-    waldur_ca: str = _setting("WALDUR_CA_BUNDLE", parsers.certificates, "")
-    scim_client_cert: str = _setting("SCIM_CLIENT_CERT", parsers.certificates, "")
-    scim_client_key: str = _setting("SCIM_CLIENT_KEY", parsers.private_key, "")
-    waldur_client_cert: str = _setting("WALDUR_CLIENT_CERT", parsers.certificates, "")
-    waldur_client_key: str = _setting("WALDUR_CLIENT_KEY", parsers.private_key, "")
+    scim_ca: str = _setting("SCIM_CA_BUNDLE", pem.certificates, "")
+    waldur_ca: str = _setting("WALDUR_CA_BUNDLE", pem.certificates, "")
+    scim_client_cert: str = _setting("SCIM_CLIENT_CERT", pem.certificates, "")
+    scim_client_key: str = _setting("SCIM_CLIENT_KEY", pem.private_key, "")
+    waldur_client_cert: str = _setting("WALDUR_CLIENT_CERT", pem.certificates, "")
+    waldur_client_key: str = _setting("WALDUR_CLIENT_KEY", pem.private_key, "")
 
     scim_concurrency: int = _setting("SCIM_MAX_CONCURRENCY", whole_number(1, 64), "8")
     waldur_concurrency: int = _setting("WALDUR_MAX_CONCURRENCY", whole_number(1, 64), "4")

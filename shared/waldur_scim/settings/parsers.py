@@ -1,13 +1,8 @@
 """Parsers for setting values as people type them. Each raises ValueError with the cause."""
 
-import base64
 import ipaddress
-import json
 import re
-import ssl
-import textwrap
 from collections.abc import Callable, Collection
-from pathlib import Path
 from urllib.parse import urlsplit
 
 from waldur_scim.entitlements.facts import RESOURCE_STATES
@@ -17,11 +12,7 @@ from waldur_scim.entitlements.urn import is_safe_login
 from waldur_scim.errors import excerpt
 
 _QUOTES = ('""', "''", "\u201c\u201d", "\u2018\u2019")
-_CERTIFICATE = re.compile("-----BEGIN CERTIFICATE-----(.*?)-----END CERTIFICATE-----", re.S)
-_PRIVATE_KEY = re.compile(r"-----BEGIN ((?:[A-Z]+ )?PRIVATE KEY)-----(.*?)-----END \1-----", re.S)
-_LARGEST_PEM_FILE = 4 * 1024 * 1024
 _MAY_HOLD_A_SECRET = re.compile(r"=|\b(?:token|bearer|basic|authorization|x-api-key)[\s:]", re.I)
-_CURL_HEADER = re.compile(r"""(?:-H|--header)\s+(["'])(.*)\1\s*\\?""")
 # Only endpoints that we know are cut off: a gateway may serve Waldur at /api/waldur.
 _WALDUR_ENDPOINT = re.compile(
     r"(?<=[^/]/api)/(?:users|projects|customers|events|configuration|marketplace-[a-z-]+)"
@@ -185,128 +176,3 @@ def url_path(text: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9._~/-]+", text):
         raise ValueError(f"must be a path such as /scim/v2, not {_quoted(text)}")
     return "/" + text.strip("/")
-
-
-def _unwrapped(text: str) -> str:
-    """The Secrets Manager console stores key/value pairs unless told otherwise."""
-    if re.match(r"\{\s*[\"'}]", text):
-        try:
-            [text] = (value.strip() for value in json.loads(text).values())
-        except (ValueError, AttributeError):
-            raise ValueError("must be plain text, or a JSON object with one text value") from None
-    return text
-
-
-def secret(text: str) -> str:
-    text = _unwrapped(text)
-    if not (text and text.isascii() and text.isprintable()):
-        raise ValueError("must be one line of printable ASCII characters")
-    return text
-
-
-def waldur_token(text: str) -> str:
-    """Also from a pasted header. The client chooses the scheme by the token's form."""
-    header = _without_curl(secret(text))
-    if header.lower() in ("token", "bearer", "authorization: token", "authorization: bearer"):
-        raise ValueError("lacks the token itself, which follows that word")
-    labels = r"^(?:authorization\s*:\s*)?(?:(?:token|bearer)(?:\s*:\s*|\s+))?"
-    token = trimmed(re.sub(labels, "", header, flags=re.I))
-    if not token or token.lower().startswith("basic "):
-        raise ValueError("must be the API token from the Waldur account's profile, on its own")
-    return token
-
-
-def scim_key(text: str) -> str:
-    """Also from a pasted header. `Bearer` stays, because an API key may begin with that word."""
-    header = _without_curl(secret(text))
-    if re.match(r"authorization\s*:\s*(?!bearer\s)\w+\s", header, re.I):
-        raise ValueError(
-            "is a whole Authorization header; give the key alone or, "
-            "with SCIM_AUTH_SCHEME=basic, name:secret"
-        )
-    labels = r"^(?:x-api-key\s*:\s*|authorization\s*:(?:\s+|(?=bearer\s)))"
-    return secret(re.sub(labels, "", header, flags=re.I))
-
-
-def without_bearer(key: str) -> str:
-    return re.sub(r"^bearer\s+", "", key, flags=re.I)
-
-
-def label_advice(key: str, scheme: str) -> str:
-    """The fix for a SCIM key whose first word may be a pasted label, and is sent as part of it."""
-    if scheme == "bearer":
-        key = without_bearer(key)
-    label = re.match(r"(bearer|token|basic)\s", key, re.I)
-    if not label:
-        return ""
-    word = label[1].capitalize()
-    fix = {"Bearer": "set SCIM_AUTH_SCHEME=bearer", "Basic": "give name:secret for scheme basic"}
-    return f"'{word}' is sent as part of the key, so {fix.get(word, 'leave that word out')}"
-
-
-def _without_curl(text: str) -> str:
-    option = _CURL_HEADER.fullmatch(text)
-    return option[2].strip() if option else text
-
-
-def certificates(text: str) -> str:
-    """The certificates in PEM text, given as such or as a file name. A private key is left out."""
-    return _checked(_pem_text(text))
-
-
-def private_key(text: str) -> str:
-    """One private key in PEM text, given as such or as a file name. Certificates are left out."""
-    keys = _PRIVATE_KEY.findall(_pem_text(_unwrapped(text)))
-    if len(keys) != 1:
-        raise ValueError("must hold one '-----BEGIN PRIVATE KEY-----' block, in PEM")
-    [(label, body)] = keys
-    if label.startswith("ENCRYPTED") or "Proc-Type:" in body:
-        raise ValueError("has a passphrase; make a copy without one with `openssl pkey`")
-    lines = "\n".join(textwrap.wrap(_joined(body), 64))
-    return f"-----BEGIN {label}-----\n{lines}\n-----END {label}-----\n"
-
-
-def _pem_text(text: str) -> str:
-    if "-----BEGIN" in text:
-        return text
-    try:
-        with Path(text).expanduser().open("rb") as file:
-            content = file.read(_LARGEST_PEM_FILE + 1)
-    except (OSError, ValueError, RuntimeError):
-        raise ValueError("is neither PEM text nor the name of a readable file") from None
-    if len(content) > _LARGEST_PEM_FILE:
-        raise ValueError(f"names a file of over {_LARGEST_PEM_FILE // 1024**2} MB")
-    return pem_in(content)
-
-
-def pem_in(content: bytes) -> str:
-    """The content as PEM text, whether it is that or the binary DER. Empty if it is neither."""
-    # PEM is ASCII, so dropping the zero bytes also reads UTF-16.
-    text = content.replace(b"\0", b"").decode("latin-1")
-    if "-----BEGIN" in text:
-        return text
-    blocks = []
-    # A certificate is an ASN.1 sequence whose length takes two bytes.
-    while content.startswith(b"\x30\x82"):
-        end = 4 + int.from_bytes(content[2:4])
-        blocks.append(ssl.DER_cert_to_PEM_cert(content[:end]))
-        content = content[end:]
-    return "".join(blocks)
-
-
-def _joined(body: str) -> str:
-    """Pasting can indent the lines, join them, or spell the breaks as \\n."""
-    return re.sub(r"\s|\\[rn]", "", body)
-
-
-def _checked(text: str) -> str:
-    bodies = map(_joined, _CERTIFICATE.findall(text))
-    try:
-        pem = "".join(ssl.DER_cert_to_PEM_cert(base64.b64decode(body)) for body in bodies)
-        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=pem)
-    except (OSError, ValueError, TypeError):
-        raise ValueError(
-            "holds no valid '-----BEGIN CERTIFICATE-----' block and is no DER certificate; "
-            "convert a .p7b or .pfx with `openssl pkcs7 -print_certs` or `openssl pkcs12 -nokeys`"
-        ) from None
-    return pem

@@ -131,7 +131,7 @@ class UserRecord:
             },
             "account_ids": {intern(n): intern(i) for n, i in data.get("account_ids", {}).items()},
             "pending": {n: from_stored(Change, c) for n, c in data.get("pending", {}).items()},
-            "accounts": tuple(KnownAccount(*map(intern, each)) for each in data.get("accounts", ())),
+            "accounts": tuple(KnownAccount(*map(intern, a)) for a in data.get("accounts", ())),
             "offering_users": tuple(map(intern, data.get("offering_users", ()))),
             "logins": {Login(intern(host), name): at for host, name, at in data.get("logins", ())},
             "block": Block.from_stored(data["block"]) if data.get("block") else None,

@@ -58,6 +58,7 @@ def store_block(runtime: Runtime, new: Block) -> Block:
     known = runtime.store.records([new.user]).get(new.user, UserRecord(new.user))
     current = [a for a in known.accounts if a.id == known.account_ids.get(new.username)]
     new = replace(new, accounts=tuple(dict.fromkeys((*new.accounts, *current))))
+    # Again, as a worker that had not seen the block may have cleared the first mark.
     runtime.store.mark_due([new.user], runtime.clock.now())
     keep(runtime, new)
     _add_to_trail(runtime, new, new.why)
