@@ -48,7 +48,9 @@ def test_it_begins_with_a_full_run_follows_changes_and_shares_its_state(centre, 
     assert "another `waldur-scim watch`" in run("watch", code=2).stderr
     run("block", "bob", "--reason", "a stolen key")
     assert centre.scim.entitlements("bob") == []
-    assert [(r["kind"], r["trigger"]) for r in data("status")["runs"]] == [("full", "watch")]
+    status = data("status")
+    assert [(r["kind"], r["trigger"]) for r in status["runs"]] == [("full", "watch")]
+    assert status["reconciled_at"] <= status["polled_at"]
 
     assert watch.metric("changes_total", outcome="revoked") == 1
     assert watch.metric("sync_delay_seconds_count") == 1

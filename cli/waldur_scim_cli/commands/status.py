@@ -52,11 +52,13 @@ def overview(context: Context) -> Json:
     problems = {problem.kind: problem for problem in queries.open_problems(runtime)}
     halted, left = problems.get(ProblemKind.HALTED), problems.get(ProblemKind.ACCESS_REMAINS)
     last_success, orphans = queries.last_success(runtime), queries.orphans(runtime)
+    last_poll = queries.last_poll(runtime)
     return {
         "enabled": SETTINGS[SWITCH].parse(runtime.source(False).get(SWITCH)),
         "state_file": runtime.state_file and str(runtime.state_file),
         "halted": halted and halted.detail,
         "reconciled_at": last_success and iso_time(last_success),
+        "polled_at": last_poll and iso_time(last_poll),
         **_queues(context),
         "held": len(queries.held_removals(runtime)),
         "discarded": len(queries.discarded_removals(runtime)),
@@ -93,6 +95,8 @@ def _show_overview(data: Json) -> None:
         prose(("  ! ", "red"), (f"{problem['kind']}: ", "bold"), problem["detail"])
         prose("    ", ("Fix: ", "bold"), problem["fix"])
     row("Last reconciliation", data["reconciled_at"] or "never")
+    if data["polled_at"]:
+        row("Last good poll", data["polled_at"])
     if data["state_file"]:
         line(f"{'State file':<21}{data['state_file']}")
     else:
