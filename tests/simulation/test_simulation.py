@@ -42,19 +42,21 @@ def test_polls_alone_are_enough():
 
 
 @pytest.mark.parametrize(
-    ("safeguard", "invariants"),
+    ("safeguard", "invariants", "first_seed"),
     [
-        ("lease", {"newest view wins", "success is real", "audit"}),
-        ("verification", {"success is real", "convergence"}),
-        ("watermark", {"convergence"}),
-        ("overlap", {"convergence"}),
-        ("logins", {"one login, one person"}),
+        ("lease", {"newest view wins", "success is real", "audit"}, 33),
+        ("verification", {"success is real", "convergence"}, 4),
+        ("watermark", {"convergence"}, 4),
+        ("overlap", {"convergence"}, 9),
+        ("logins", {"one login, one person"}, 1),
     ],
 )
-def test_it_notices_a_missing_safeguard(safeguard, invariants):
+def test_it_notices_a_missing_safeguard(safeguard, invariants, first_seed):
+    """The search begins at a seed that is known to catch it, and goes on if the code has moved."""
     # Few ordinary histories need the watermark, and the search for one would take minutes.
     outages, kind = safeguard == "watermark", PollingHistory if safeguard == "overlap" else None
-    verdicts = (run_history(seed, safeguard, outages=outages, kind=kind) for seed in range(400))
+    seeds = range(first_seed, first_seed + 400)
+    verdicts = (run_history(seed, safeguard, outages=outages, kind=kind) for seed in seeds)
     caught = next((verdict for verdict in verdicts if verdict.invariant in invariants), None)
 
     assert caught, f"every history passed without the {safeguard}"
