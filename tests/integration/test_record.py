@@ -105,3 +105,27 @@ def test_a_value_that_survives_a_block_is_exposed_until_it_is_seen_gone(
     site.sync("hourly")
     assert statuses(between) == {ADA: "blocked"}
     assert statuses("1h") == {}
+
+
+def test_a_grant_that_was_seen_stays_on_record_when_the_write_then_fails(centre, site):
+    centre.add_member("ada")
+
+    def add_a_value_then_fail(request, app):
+        if request.method == "PATCH":
+            centre.scim.set_entitlements("ada", [BO])
+            centre.scim_server.intercept = fail_from_the_next_patch
+        return app(request)
+
+    def fail_from_the_next_patch(request, app):
+        if request.method != "PATCH":
+            return app(request)
+        centre.scim_server.intercept = lambda request, app: json_response(500, {})
+        return json_response(500, {})
+
+    centre.scim_server.intercept = add_a_value_then_fail
+    run("sync", "--user", "ada", code=1)
+    assert holdings(centre) == {"ada": [BO, ADA]}
+    centre.scim_server.intercept = None
+    centre.scim.set_entitlements("ada", [BO])
+    run("sync", "--user", "ada")
+    assert changes() == [(f"+{ADA}", True), (f"+{ADA}", True), (f"-{BO}", True)]

@@ -27,7 +27,7 @@ def write(centre, writer, holds, wanted):
     verdicts = tuple(Verdict(Offering("", ""), (value,), None, "wanted") for value in wanted)
     goal = Goal(Assessment(verdicts), Rules("urn:ietf:dev", frozenset({"OK"})))
     centre.scim_server.requests.clear()
-    written = writer.write(writer.scim.find(name), goal, lambda plan: None)
+    written = writer.write(writer.scim.find(name), goal, lambda *_: None)
     return written, centre.scim.entitlements(name)
 
 
@@ -106,7 +106,7 @@ def test_a_halted_add_never_trusts_a_search_that_shows_nothing(open_centre, sync
     centre.scim.add_user("ada", [FOREIGN_VALUE])
     verdict = Verdict(Offering("", ""), (A,), None, "wanted")
     goal = Goal(Assessment((verdict,)), Rules("urn:ietf:dev", frozenset({"OK"})))
-    written = Writer(scim, "halt").write(scim.find("ada", granting=True), goal, lambda plan: None)
+    written = Writer(scim, "halt").write(scim.find("ada", granting=True), goal, lambda *_: None)
     assert isinstance(written.error, WritingHalted) and patches(centre) == []
 
 

@@ -15,6 +15,8 @@ _FRUITLESS_ATTEMPTS = 5
 _IGNORED_ATTEMPTS = 2
 _MAX_SET_ASIDE = 5
 
+Announce = Callable[[Account, Plan], None]
+
 
 class Written(NamedTuple):
     """What came of writing to one account."""
@@ -42,8 +44,8 @@ class Writer:
     def __init__(self, scim: ScimService, halt: str | None = None) -> None:
         self.scim, self.halt = scim, halt
 
-    def write(self, account: Account, goal: Goal, announce: Callable[[Plan], None]) -> Written:
-        """`announce` is called with each plan before it is sent."""
+    def write(self, account: Account, goal: Goal, announce: Announce) -> Written:
+        """`announce` is called before each PATCH, with the account as last seen and the plan."""
         write, error = _Write(self, account, goal, announce), None
         try:
             write.converge()
@@ -60,7 +62,7 @@ class _Write:
     #: The account as last seen.
     account: Account
     goal: Goal
-    announce: Callable[[Plan], None]
+    announce: Announce
     #: A PATCH was sent since the account was last seen.
     unseen: bool = False
     #: A PATCH got no clear answer, so it may still land later.
@@ -171,7 +173,7 @@ class _Write:
         add = sorted(expected) if self._add_replaces and piece.add else list(piece.add)
         by_replace = scim.remove_method == "replace"
         edit = Edit(scim, self.account, piece.remove, add, by_replace, clear)
-        self.announce(piece)
+        self.announce(self.account, piece)
         try:
             account = edit.make()
         except BaseException:

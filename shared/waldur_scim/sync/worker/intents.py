@@ -11,6 +11,7 @@ from typing import Any
 
 from waldur_scim.clock import Clock
 from waldur_scim.entitlements.plan import Plan
+from waldur_scim.scim.resources import Account
 from waldur_scim.sync.identity.entries import note_account
 from waldur_scim.sync.identity.pairing import UserAccount
 from waldur_scim.sync.services import Services
@@ -44,6 +45,11 @@ def enter(record: UserRecord, name: str, plan: Plan, batch: Batch, trigger: str)
     record.written[name] = sorted({*record.written.get(name, ()), *plan.add})
 
 
+def confirm_grants(record: UserRecord, name: str, seen: Account, clock: Clock) -> None:
+    """A grant that has shown is one, even if it is gone again by the next look."""
+    _move_to_unfiled(record, name, clock, added=seen.entitlements, removed=())
+
+
 def settle(record: UserRecord, seen: UserAccount, services: Services, *, watched: bool) -> None:
     """Brings the record in line with what the account was just seen to hold.
 
@@ -56,7 +62,7 @@ def settle(record: UserRecord, seen: UserAccount, services: Services, *, watched
         if watched:
             _move_to_unfiled(record, name, clock, added=held, removed=gone)
         else:
-            _move_to_unfiled(record, name, clock, added=held, removed=())
+            confirm_grants(record, name, seen.account, clock)
             # The value may have outlasted our write, so the trail counts it as held until now.
             _move_to_unfiled(record, name, clock, added=(), removed=gone, at=clock.now())
     _give_up_on_the_unwanted(record, seen, clock)

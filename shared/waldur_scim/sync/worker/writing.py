@@ -79,7 +79,8 @@ def _write_account(
     if not allowed.plan().size:
         return Written(account)
 
-    def announce(plan: Plan) -> None:
+    def announce(seen: Account, plan: Plan) -> None:
+        intents.confirm_grants(record, allowed.name, seen, batch.clock)
         # The account may have changed since the plan was saved, and the plan with it.
         if not intents.covers(record, allowed.name, plan):
             intents.enter(record, allowed.name, plan, batch, batch.job.trigger)
