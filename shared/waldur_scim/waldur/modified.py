@@ -18,7 +18,8 @@ from waldur_scim.waldur.rows import Row
 LATE_COMMIT = 120
 _MAX_ROWS = 10_000
 _FEW_ROWS = 10
-_SPARE_ROWS = 3
+# For rows that were saved meanwhile. A full page can cost Waldur two seconds.
+_SPARE_ROWS = (3, 30)
 # A date means the server's day, and no time zone is further behind UTC.
 _WESTERNMOST = 12 * 3600
 _YEAR = 365 * 24 * 3600
@@ -88,7 +89,7 @@ def _newest_offering_users(
     """By order, as a filter that takes only a date would bring back the whole day's rows."""
     params: Params = {"o": "-modified", "field": (*fields, "modified")}
     full_pages = ((number, PAGE_SIZE) for number in range(1, _MAX_ROWS // PAGE_SIZE + 1))
-    first = [(1, expected + _SPARE_ROWS)] if expected + _SPARE_ROWS < PAGE_SIZE else []
+    first = [(1, expected + spare) for spare in _SPARE_ROWS if expected + spare < PAGE_SIZE]
     found: dict[str, Row] = {}
     for number, size in (*first, *full_pages):
         total, page = read_page(waldur.http, OFFERING_USERS, params, number, size)

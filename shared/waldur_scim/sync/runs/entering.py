@@ -13,6 +13,7 @@ _USERS_AT_ONCE = 100
 _THREADS = 4
 # Kept for queueing the work. Whoever is not entered by then waits for the next run.
 _SECONDS_SPARED = 10
+_LEASE_WAIT_SECONDS = 10
 
 
 def enter(
@@ -50,3 +51,15 @@ def enter(
     wanted = sorted(user for user in users if losing or user in survey.entries)
     parts = [wanted[s : s + _USERS_AT_ONCE] for s in range(0, len(wanted), _USERS_AT_ONCE)]
     return set().union(*in_parallel(enter_some, parts, _THREADS)) & survey.entries.keys()
+
+
+def enter_patiently(
+    runtime: Runtime, settings: Settings, survey: Survey, users: Collection[str]
+) -> set[str]:
+    """Waits for workers' leases. Until everybody is entered, each grant costs a Waldur search."""
+    clock, left_out = runtime.clock, enter(runtime, settings, survey, users)
+    give_up_at = clock.now() + min(_LEASE_WAIT_SECONDS, runtime.seconds_left - _SECONDS_SPARED)
+    while left_out and clock.now() < give_up_at:
+        clock.sleep(clock.backoff(2))
+        left_out = enter(runtime, settings, survey, left_out)
+    return left_out

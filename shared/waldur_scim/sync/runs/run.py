@@ -11,7 +11,7 @@ from waldur_scim.sync.queue.dispatcher import send_jobs
 from waldur_scim.sync.queue.jobs import Job, JobEntry
 from waldur_scim.sync.runs import progress
 from waldur_scim.sync.runs.brake import apply_brake, report_waiting
-from waldur_scim.sync.runs.entering import enter
+from waldur_scim.sync.runs.entering import enter, enter_patiently
 from waldur_scim.sync.runs.hourly_survey import look_back_to
 from waldur_scim.sync.runs.queueing import begin_syncing, divide
 from waldur_scim.sync.runs.survey import Survey
@@ -66,7 +66,8 @@ def _enter_and_queue(
     if survey.is_full:
         coverage.note(store, settings.scim_service, made_up=survey.ids_are_made_up, filled_at=None)
     send_jobs(runtime.dispatcher, [each for each in jobs if each.removes])
-    left_out |= enter(runtime, settings, survey, survey.entries.keys() - losing)
+    rest = left_out | survey.entries.keys() - losing
+    left_out = enter_patiently(runtime, settings, survey, rest)
     if survey.is_full and survey.complete and not left_out:
         coverage.note(store, settings.scim_service, made_up=survey.ids_are_made_up, filled_at=now)
     send_jobs(runtime.dispatcher, [each for each in jobs if not each.removes])
