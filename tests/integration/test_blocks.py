@@ -137,3 +137,21 @@ def test_unreadable_blocks_leave_no_lease_behind(centre, sync, ada, tmp_path):
     assert sync.user(ada).outcome == "failed"
     damaged.unlink()
     assert sync.user(ada).outcome == "unchanged"
+
+
+def test_a_block_that_is_lifted_while_it_is_being_stored_stays_lifted(centre, ada, tmp_path):
+    class LiftedAtOnce(BlockFiles):
+        """Another operator is quick."""
+
+        lifted = False
+
+        def put(self, new):
+            super().put(new)
+            if not self.lifted:
+                self.lifted = True
+                operations.unblock(sync.runtime, new, "another")
+
+    sync = Harness(blocks=LiftedAtOnce(tmp_path / "blocked"))
+    sync.full()
+    store_block(sync.runtime, ada, "ada", "a mistake", "op")
+    assert list(sync.blocks.read().all) == []

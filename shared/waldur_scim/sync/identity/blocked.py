@@ -30,9 +30,7 @@ def in_force(stored: Blocks, records: Iterable[UserRecord], now: float) -> Block
     return Blocks(blocks.values())
 
 
-def keep(runtime: Runtime, block: Block) -> None:
-    """Stores the block, and its copy in the ledger."""
-    runtime.blocks.put(block)
+def copy_to_ledger(runtime: Runtime, block: Block) -> None:
     runtime.store.link([ledger.blocked_link(block.user)])
     # Where a worker has the lease, the next sync makes the copy.
     if kept_out := _set_copy(runtime, block.user, block):
@@ -56,7 +54,8 @@ def pin(runtime: Runtime, found: Mapping[str, tuple[str, Block]]) -> None:
             replaced.add(before)
             block = replace(block, user=user, username=username)
         if block != before:
-            keep(runtime, block)
+            runtime.blocks.put(block)
+            copy_to_ledger(runtime, block)
     for block in sorted(replaced, key=lambda block: block.key):
         runtime.blocks.remove(block)
         _set_copy(runtime, block.user, None)

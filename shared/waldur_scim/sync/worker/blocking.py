@@ -6,7 +6,7 @@ from contextlib import closing, suppress
 from dataclasses import replace
 
 from waldur_scim.errors import InputError, NotFound, OutOfTime, StateError, SyncError, excerpt
-from waldur_scim.sync.identity.blocked import in_force, keep
+from waldur_scim.sync.identity.blocked import copy_to_ledger, in_force
 from waldur_scim.sync.identity.direct_lookups import LookupsWithoutWaldur
 from waldur_scim.sync.identity.resolver import Person, under_blocks
 from waldur_scim.sync.queue.jobs import Job, JobEntry
@@ -53,14 +53,15 @@ def store_block(runtime: Runtime, new: Block) -> Block:
     try:
         # If this process dies once the block is stored, the next run enforces it.
         runtime.store.mark_due([new.user], runtime.clock.now())
+        known = runtime.store.records([new.user]).get(new.user, UserRecord(new.user))
+        current = [a for a in known.accounts if a.id == known.account_ids.get(new.username)]
+        new = replace(new, accounts=tuple(dict.fromkeys((*new.accounts, *current))))
     finally:
+        # Only once: a second write could bring back a block that was lifted in between.
         runtime.blocks.put(new)
-    known = runtime.store.records([new.user]).get(new.user, UserRecord(new.user))
-    current = [a for a in known.accounts if a.id == known.account_ids.get(new.username)]
-    new = replace(new, accounts=tuple(dict.fromkeys((*new.accounts, *current))))
     # Again, as a worker that had not seen the block may have cleared the first mark.
     runtime.store.mark_due([new.user], runtime.clock.now())
-    keep(runtime, new)
+    copy_to_ledger(runtime, new)
     _add_to_trail(runtime, new, new.why)
     return new
 
