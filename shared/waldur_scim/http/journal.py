@@ -31,3 +31,12 @@ class ScanJournal:
             if key not in self._saved_keys
         }
         return zlib.compress(json.dumps(added).encode()) if added else b""
+
+
+class _NoJournal(ScanJournal):
+    def once(self, key: str, read: Callable[[], Any]) -> Any:
+        return read()
+
+
+#: For a reading that no other invocation will continue.
+NO_JOURNAL = _NoJournal()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from waldur_scim.errors import ScimError
 from waldur_scim.http.client import Params
-from waldur_scim.http.journal import ScanJournal
+from waldur_scim.http.journal import NO_JOURNAL, ScanJournal
 from waldur_scim.http.parallel import Progress, in_parallel
 from waldur_scim.scim import resources
 from waldur_scim.scim.dialect import BAD_PARAMETER
@@ -31,7 +31,7 @@ class Listing(NamedTuple):
 
 def list_accounts(
     scim: ScimService,
-    journal: ScanJournal | None = None,
+    journal: ScanJournal = NO_JOURNAL,
     progress: Progress | None = None,
     *,
     max_users: int = _MAX_USERS,
@@ -53,7 +53,7 @@ def list_accounts(
 
 
 class _Walk:
-    def __init__(self, scim: ScimService, journal: ScanJournal | None, max_users: int) -> None:
+    def __init__(self, scim: ScimService, journal: ScanJournal, max_users: int) -> None:
         self._scim, self._journal, self._max_users = scim, journal, max_users
         self.accounts: dict[str, Account] = {}
         self.unreadable: set[str] = set()
@@ -109,8 +109,7 @@ class _Walk:
         self._page({"startIndex": start})
 
     def _page(self, position: Params) -> ListPage:
-        read = partial(self._read, position)
-        body = self._journal.once(f"scim{position}", read) if self._journal else read()
+        body = self._journal.once(f"scim{position}", partial(self._read, position))
         page = resources.list_page(body)
         for row in page.resources:
             try:

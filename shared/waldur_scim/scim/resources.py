@@ -24,7 +24,7 @@ class Account(NamedTuple):
     active: bool | None = None
 
     def is_named(self, name: str) -> bool:
-        return folded(self.user_name) == folded(name)
+        return self.user_name == name or folded(self.user_name) == folded(name)
 
 
 def user_path(user_id: str) -> str:

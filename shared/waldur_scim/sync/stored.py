@@ -18,4 +18,6 @@ def _field_names(kind: Any) -> frozenset[str]:
 def from_stored(kind: type[T], data: Mapping[str, Any]) -> T:
     """Builds the dataclass, and ignores the fields that a later release has added."""
     known = _field_names(kind)  # type: ignore[arg-type]
-    return kind(**{name: value for name, value in data.items() if name in known})
+    if not known.issuperset(data):
+        data = {name: value for name, value in data.items() if name in known}
+    return kind(**data)

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from waldur_scim.errors import WaldurError
 from waldur_scim.http.client import Params
-from waldur_scim.http.journal import ScanJournal
+from waldur_scim.http.journal import NO_JOURNAL, ScanJournal
 from waldur_scim.http.parallel import Progress
 from waldur_scim.waldur import rows
 from waldur_scim.waldur.client import WaldurClient
@@ -25,7 +25,7 @@ def read_on_offerings(
     fields: Collection[str],
     offerings: Collection[str],
     parse: Callable[[list[Row]], list[T]],
-    journal: ScanJournal | None = None,
+    journal: ScanJournal = NO_JOURNAL,
     progress: Progress | None = None,
 ) -> Listing[T]:
     """`parse` may get rows of other offerings too; they are left out of the result."""

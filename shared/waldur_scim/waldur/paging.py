@@ -10,7 +10,7 @@ import httpx
 
 from waldur_scim.errors import TooManyRows, WaldurError
 from waldur_scim.http.client import Http, Params
-from waldur_scim.http.journal import ScanJournal
+from waldur_scim.http.journal import NO_JOURNAL, ScanJournal
 from waldur_scim.http.parallel import Progress, in_parallel
 from waldur_scim.waldur import rows
 from waldur_scim.waldur.query import MAX_QUERY_BYTES, QueryTooLong, fits, in_parts
@@ -154,7 +154,7 @@ def read_list(
     *,
     limit: int = MAX_ROWS,
     shrinking: bool = True,
-    journal: ScanJournal | None = None,
+    journal: ScanJournal = NO_JOURNAL,
     progress: Progress | None = None,
 ) -> Listing[T]:
     """Every row, parsed a page at a time. A list that came out short is walked once more."""
@@ -168,7 +168,7 @@ def read_list(
 
         # The journal holds full pages, so an invocation need not know what sizes another used.
         key = f"{path}{sorted(params.items())}{walk}/{number}"
-        total, found = journal.once(key, read) if journal else read()
+        total, found = journal.once(key, read)
         return total, len(found), dict(zip(map(rows.uuid, found), parse(found), strict=True))
 
     def walk(number: int) -> Listing[T]:

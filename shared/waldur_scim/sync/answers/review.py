@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from waldur_scim.clock import iso_time
 from waldur_scim.errors import NotFound, excerpt
-from waldur_scim.http.journal import ScanJournal
+from waldur_scim.http.journal import NO_JOURNAL
 from waldur_scim.sync.answers import trail
 from waldur_scim.sync.answers.holdings import Holding, Holdings, Project
 from waldur_scim.sync.answers.past import Past
@@ -38,7 +38,7 @@ def review_access(
 ) -> Review:
     store, now = services.runtime.store, services.runtime.clock.now()
     since = look_back_to(watermark.read(store), services.waldur.now())
-    sides = read_both_sides(services, ScanJournal(), since)
+    sides = read_both_sides(services, NO_JOURNAL, since)
     today = Holdings(services, sides, services.waldur.now())
     review = Review(now if at is None else at, today.all, _gaps(sides, today))
     if at is not None:

@@ -1,5 +1,6 @@
 """What Waldur implies for one user, and what the SCIM service holds for them."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from waldur_scim.entitlements import urn
@@ -105,7 +106,7 @@ def _resolve(services: Services, standing: UserStanding, lookups: DirectLookups)
     standing.refused = person.refused or {}
     standing.disputed = {value: why_disputed(value, services.rules) for value in person.disputed}
     if not standing.expected:
-        logins = services.rules.logins(facts) if facts else {*record.logins, *record.held_logins}
+        logins = person.logins if facts else {*record.logins, *record.held_logins}
         _find_strays(services, standing, logins, lookups)
 
 
@@ -119,7 +120,7 @@ def _facts(services: Services, user: str) -> Facts | None:
 
 
 def _find_strays(
-    services: Services, standing: UserStanding, logins: set[Login], lookups: DirectLookups
+    services: Services, standing: UserStanding, logins: Collection[Login], lookups: DirectLookups
 ) -> None:
     """A rename that we never saw, or an edit by hand, leaves a login where no record leads."""
     if not logins:

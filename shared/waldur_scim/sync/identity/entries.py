@@ -18,13 +18,13 @@ def note_verdicts(person: Person) -> None:
     record.rivals, record.disputed = person.rivals, person.disputed
 
 
-def note_person(services: Services, person: Person) -> None:
+def note_person(person: Person) -> None:
     """Only adds logins and offering users, as a direct read leaves out those that give nothing."""
     record, facts = person.record, person.facts
     note_verdicts(person)
     record.role_ends_at = None
     if facts:
-        for login in sorted(services.rules.logins(facts)):
+        for login in sorted(person.logins):
             record.logins.setdefault(login, 0)
         rows = {entry.uuid for entry in facts.offering_users if entry.uuid}
         record.offering_users = tuple(sorted(rows.union(record.offering_users)))
@@ -34,8 +34,7 @@ def note_person(services: Services, person: Person) -> None:
 
 def drop_what_is_gone(services: Services, person: Person) -> None:
     """For a full run, which sees all of a user's offering users."""
-    record, facts = person.record, person.facts
-    given = services.rules.logins(facts) if facts else set()
+    record, facts, given = person.record, person.facts, person.logins
     since = services.runtime.clock.now() - FORMER_LOGINS_KEPT
     record.logins = {k: at for k, at in record.logins.items() if k in given or at > since}
     rows = facts.offering_users if facts else ()

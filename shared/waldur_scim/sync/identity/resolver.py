@@ -3,7 +3,7 @@
 Runs, workers and commands all call `pair` for each user, and then `vet` for all of them together.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,6 +27,8 @@ class Person(NamedTuple):
     accounts: tuple[UserAccount, ...]
     #: A time by Waldur's clock, no later than that at which the facts were judged.
     assessed_at: float = 0
+    #: Those that Waldur gives the user, whether or not they may be used now.
+    logins: Collection[Login] = ()
     #: The user's own block, with any account of theirs that it did not name yet.
     block: Block | None = None
     #: By value: why it is not granted, although Waldur calls for it.
@@ -55,8 +57,9 @@ def pair(services: Services, record: UserRecord, facts: Facts | None, lookups: L
         # If this sync fails and the user is renamed, nothing else would remember the name.
         record.written.setdefault(username, [])
     record.username = username
-    now = services.waldur.now() if facts else 0
-    return Person(record, facts, tuple(accounts_of(services, record, facts, names, lookups)), now)
+    now, logins = (services.waldur.now(), services.rules.logins(facts)) if facts else (0, ())
+    accounts = tuple(accounts_of(services, record, facts, names, lookups))
+    return Person(record, facts, accounts, now, logins)
 
 
 def vet(services: Services, people: Sequence[Person], lookups: Lookups) -> list[Person | SyncError]:

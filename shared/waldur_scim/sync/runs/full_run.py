@@ -1,10 +1,11 @@
 """Full runs: one scans at a time, over as many invocations as it takes."""
 
 import logging
+import math
 from dataclasses import replace
 
 from waldur_scim.errors import OutOfTime, SettingError
-from waldur_scim.http.journal import ScanJournal
+from waldur_scim.http.journal import NO_JOURNAL, ScanJournal
 from waldur_scim.settings.names import Settings
 from waldur_scim.sync.runs import progress
 from waldur_scim.sync.runs.full_survey import take_full_survey
@@ -150,7 +151,8 @@ def _run(runtime: Runtime, run: Run) -> None:
 
 
 def _survey(runtime: Runtime, settings: Settings, run: Run) -> Survey:
-    journal = runs.saved_scan(runtime.store, run)
+    is_in_parts = run.journal_parts or math.isfinite(runtime.deadline)
+    journal = runs.saved_scan(runtime.store, run) if is_in_parts else NO_JOURNAL
     mark = ensure_watermark(runtime.store, run.started_at)
     remove_orphans = run.remove_orphans or settings.remove_orphans
     reserve = min(_QUEUEING_SECONDS, runtime.seconds_left / 4)

@@ -31,7 +31,7 @@ from waldur_scim.sync.runs.survey import (
 )
 from waldur_scim.sync.services import Services
 from waldur_scim.sync.state import holds
-from waldur_scim.sync.state.users import UserRecord, known_names
+from waldur_scim.sync.state.users import UserRecord
 from waldur_scim.waldur.changes import deleted_users, find_changes
 from waldur_scim.waldur.scan import Scan
 
@@ -96,7 +96,7 @@ def read_both_sides(services: Services, journal: ScanJournal, since: float) -> B
     listed.resolve_former(
         [
             *deleted.values(),
-            *(n for r in records.values() for n in known_names(r) if n not in uuids),
+            *(n for r in records.values() for n in r.names if n not in uuids),
         ],
         [
             account_id
@@ -142,7 +142,7 @@ def take_full_survey(
     for user in sides.users():
         record = sides.record(user)
         in_waldur, held_values = user in scan.usernames, any(record.written.values())
-        has_names = bool(known_names(record) or record.block)
+        has_names = bool(record.names or record.block)
         difference = _compare(services, sides, record)
         difference.username = difference.username or scan.usernames.get(user, "")
         difference.former_name = sides.deleted.get(user)

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
-from waldur_scim.http.journal import ScanJournal
+from waldur_scim.http.journal import NO_JOURNAL
 from waldur_scim.sync.runs import brake
 from waldur_scim.sync.runs.full_survey import take_full_survey
 from waldur_scim.sync.runs.hourly_survey import NeedsFullRun, look_back_to, take_hourly_survey
@@ -36,7 +36,7 @@ def preview_everybody(services: Services, *, remove_orphans: bool = False) -> Pr
     now = services.runtime.clock.now()
     since = look_back_to(watermark.read(services.runtime.store), services.waldur.now())
     remove_orphans = remove_orphans or services.settings.remove_orphans
-    survey = take_full_survey(services, ScanJournal(), now, since, remove_orphans=remove_orphans)
+    survey = take_full_survey(services, NO_JOURNAL, now, since, remove_orphans=remove_orphans)
     return _braked(services, survey)
 
 

@@ -166,7 +166,7 @@ def working_copy(user: str, stored: UserRecord | None, former_name: str | None) 
 
 
 def note(services: Services, person: Person) -> None:
-    note_person(services, person)
+    note_person(person)
     for found in person.accounts:
         note_account(services, person.record, found)
 

@@ -11,7 +11,7 @@ from waldur_scim.clock import Clock
 from waldur_scim.entitlements.identifiers import folded
 from waldur_scim.entitlements.logins import Login
 from waldur_scim.sync.state.store import Link, Store
-from waldur_scim.sync.state.users import UserRecord, known_names
+from waldur_scim.sync.state.users import UserRecord
 
 #: A write that we have had to repeat this often is being undone by somebody else.
 UNDONE = 2
@@ -42,7 +42,7 @@ def _links(record: UserRecord) -> set[Link]:
         return set()
     user, block = record.user, record.block
     accounts = [*record.accounts, *(block.accounts if block else ())]
-    names = {record.username, *known_names(record)}
+    names = {record.username, *record.names}
     names.update(name for known in accounts for name in (known.id, known.user_name))
     keys = [_key("name", name) for name in names if name]
     keys += [_key("row", uuid) for uuid in record.offering_users]

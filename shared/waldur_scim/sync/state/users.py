@@ -92,6 +92,11 @@ class UserRecord:
         return bool(in_ledger or self.pending or self.due_at is not None)
 
     @property
+    def names(self) -> set[str]:
+        """Those that the user may hold values under."""
+        return {*self.account_ids, *self.pending, *self.written}
+
+    @property
     def held_logins(self) -> set[Login]:
         return {login_in(value) for values in self.written.values() for value in values}
 
@@ -137,10 +142,11 @@ class UserRecord:
             "block": Block.from_stored(data["block"]) if data.get("block") else None,
             "service": intern(data.get("service", "")),
         }
-        tuples = {name: tuple(value) for name, value in data.items() if isinstance(value, list)}
+        tuples = {name: tuple(data[name]) for name in _PLAIN_TUPLES if name in data}
         return from_stored(cls, {**data, **tuples, **parsed})
 
 
+_PLAIN_TUPLES = ("unfiled", "lifted", "rivals", "disputed", "last_write")
 _FIELD_NAMES = tuple(UserRecord.__dataclass_fields__)
 _values = attrgetter(*_FIELD_NAMES)
 
@@ -154,5 +160,7 @@ class KnownName(NamedTuple):
 
 def known_names(record: UserRecord | None) -> dict[str, KnownName]:
     record = record or UserRecord("")
-    names = sorted({*record.account_ids, *record.pending, *record.written})
-    return {n: KnownName(record.account_ids.get(n), record.written.get(n, ())) for n in names}
+    return {
+        name: KnownName(record.account_ids.get(name), record.written.get(name, ()))
+        for name in sorted(record.names)
+    }

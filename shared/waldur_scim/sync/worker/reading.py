@@ -15,7 +15,7 @@ from waldur_scim.sync.identity.lookups import Lookups
 from waldur_scim.sync.identity.pairing import UserAccount
 from waldur_scim.sync.identity.resolver import Person, pair, vet
 from waldur_scim.sync.results import is_orphan
-from waldur_scim.sync.state.users import UserRecord, known_names
+from waldur_scim.sync.state.users import UserRecord
 from waldur_scim.sync.worker import intents
 from waldur_scim.sync.worker.steps import Batch, Failure, Leased, Reading
 from waldur_scim.waldur.direct import Answer, DirectReader
@@ -56,7 +56,7 @@ def _from_scan(batch: Batch, user: Leased) -> Person | None:
         return None
     # The run entered the account in the record, unless somebody has found another since.
     same_account = record.account_ids.get(grant.username) == grant.scim_id
-    same_name = {record.username, *known_names(record)} == {grant.username}
+    same_name = {record.username, *record.names} == {grant.username}
     if not (same_account and same_name and record.accounts):
         return None
     now, written = batch.clock.now(), record.written.get(grant.username, ())
@@ -129,7 +129,7 @@ def as_reading(batch: Batch, user: Leased, found: Person | Failure, *, from_scan
     if from_scan:
         note_verdicts(found)
         return Reading(*user, found.accounts, from_scan=True)
-    note_person(batch.services, found)
+    note_person(found)
     for seen in found.accounts:
         for warning in seen.goal.assessment.warnings:
             log.warning("%s", warning, extra=batch.log_fields(user.record))
