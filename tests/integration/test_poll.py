@@ -190,7 +190,7 @@ def test_what_quiet_polls_cost_even_after_a_hundred_changes(centre, sync, caplog
     centre.scim_server.requests.clear()
     assert sync.poll(60, work=False) == {}
     requests, rows = cost(centre)
-    assert requests <= 56
+    assert requests <= 44
     assert rows <= 160
 
     sync.runtime, sync.clock.offset = sync.cold_runtime(), sync.clock.offset + 55

@@ -15,6 +15,7 @@ from waldur_scim.http.client import Network
 from waldur_scim.http.retrying import ATTEMPTS
 from waldur_scim.waldur.client import USERS, WaldurClient
 from waldur_scim.waldur.direct import DirectReader
+from waldur_scim.waldur.event_log import count_events
 from waldur_scim.waldur.events import WATCHED_EVENTS
 from waldur_scim.waldur.query import QueryTooLong
 from waldur_scim_tools.sandbox.centre import NAMESPACE, SYNC_TOKEN, ssh
@@ -28,12 +29,13 @@ def server_of(centre, service):
 
 
 def with_longest_links(request, app):
-    """As from a page in the middle of a list, on a long host name, with Waldur's other headers."""
+    """As from the middle of a list or, for a count, its start; on a long host name, with others."""
     request.headers["host"] = "waldur.supercomputing-centre.example.org"
     reply = app(request)
     if "Link" in reply.headers:
         first = reply.headers["Link"].partition(", ")[0].replace(">", "&page=100>")
-        reply.headers |= {"Link": ", ".join([first] * 4), "X-Others": "x" * 700}
+        links = 3 if request.query["page_size"] == request.query["page"] == ["1"] else 4
+        reply.headers |= {"Link": ", ".join([first] * links), "X-Others": "x" * 700}
     return reply
 
 
@@ -56,6 +58,8 @@ def sync_with_sixty_offerings(centre, sync):
     assert {result.outcome for result in sync.users(list(users))} == {"unchanged"}
     world.revoke(first, centre.project)
     assert nonzero(sync.hourly())["revoked"] == 1
+    waldur, _ = sync.runtime.clients(sync.runtime.settings(writing=False))
+    assert count_events(waldur, sync.clock.now() - 60, WATCHED_EVENTS)
 
 
 def test_no_reply_overflows_a_header_buffer(centre, sync):

@@ -10,7 +10,7 @@ from waldur_scim.http.client import Params
 from waldur_scim.waldur import events, rows
 from waldur_scim.waldur.client import WaldurClient
 from waldur_scim.waldur.paging import read_page
-from waldur_scim.waldur.query import in_parts
+from waldur_scim.waldur.query import MAX_COUNTING_BYTES
 from waldur_scim.waldur.rows import Row
 
 log = logging.getLogger(__name__)
@@ -45,8 +45,8 @@ def read_events(waldur: WaldurClient, since: float, types: Sequence[str]) -> lis
 
 
 def count_events(waldur: WaldurClient, since: float, types: Sequence[str]) -> int:
-    parts = in_parts({**_filters(since, types), "field": "uuid"}, "event_type")
-    return sum(read_page(waldur.http, _EVENTS, part, 1, size=1).total for part in parts)
+    params = {**_filters(since, types), "field": "uuid"}
+    return read_page(waldur.http, _EVENTS, params, 1, size=1, most_bytes=MAX_COUNTING_BYTES).total
 
 
 def deletions_among(found: Iterable[Event]) -> list[Event]:

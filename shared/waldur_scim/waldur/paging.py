@@ -51,12 +51,13 @@ def read_page(
     size: int = PAGE_SIZE,
     *,
     retry: bool = True,
+    most_bytes: int = MAX_QUERY_BYTES,
 ) -> Page:
     """Where Waldur refuses a filter that we can do without, the page is read without it."""
     if empty := [name for name, value in params.items() if not value]:
         raise WaldurError(f"the filter {empty[0]} is empty, so Waldur would send every row")
-    if not fits(params):
-        raise QueryTooLong(f"a query for Waldur's {path} is over {MAX_QUERY_BYTES} bytes long")
+    if not fits(params, most_bytes):
+        raise QueryTooLong(f"a query for Waldur's {path} is over {most_bytes} bytes long")
     # The URL is built here because Waldur's own links can be wrong behind a proxy.
     query = {**params, "page_size": size, "page": number}
     try:
@@ -71,7 +72,7 @@ def read_page(
             raise
         log.warning("Waldur refuses %s= at %s; reading without it", min(refused), path)
         rest = {name: value for name, value in params.items() if name not in refused}
-        return read_page(http, path, rest, number, size, retry=retry)
+        return read_page(http, path, rest, number, size, retry=retry, most_bytes=most_bytes)
     body, total = reply.json(), reply.headers.get("X-Result-Count", "")
     if not isinstance(body, list) or not all(isinstance(row, dict) for row in body):
         raise WaldurError(f"Waldur's reply for {path} is not a JSON list; check WALDUR_API_URL")

@@ -9,14 +9,16 @@ from waldur_scim.http.client import Params, encoded
 
 # Leaves 900 bytes for the other headers, and 140 for the rest of each URL.
 MAX_QUERY_BYTES = 650
+#: For a list that is only counted: its first page has no `prev` link.
+MAX_COUNTING_BYTES = 900
 
 
 class QueryTooLong(WaldurError):
     """Nothing was sent."""
 
 
-def fits(params: Params) -> bool:
-    return len(encoded(params)) <= MAX_QUERY_BYTES
+def fits(params: Params, most_bytes: int = MAX_QUERY_BYTES) -> bool:
+    return len(encoded(params)) <= most_bytes
 
 
 def in_parts(params: Params, name: str) -> list[Params]:
