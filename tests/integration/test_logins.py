@@ -144,6 +144,26 @@ def test_an_offering_user_is_handed_over_with_no_event(centre, site, ada, path, 
     assert holdings(centre) == ({"bo": [ADA]} if to == "bo" else {})
 
 
+def test_a_handover_during_the_first_scan_is_mended_by_the_next_hourly_run(centre, site, ada):
+    world = centre.world
+    with centre.hours_ago(48):
+        centre.scim.add_user("bo")
+        world.grant(bo := world.add_user("bo"), centre.project)
+
+    def hand_over_once_the_rows_are_read(request, app):
+        if request.path == "/api/users/":
+            centre.waldur_server.intercept = None
+            world.move_offering_user(ada, centre.offering, to=bo)
+        return app(request)
+
+    centre.waldur_server.intercept = hand_over_once_the_rows_are_read
+    site.fill()
+    assert holdings(centre) == {"ada": [ADA]}
+    site.pass_hours(centre, 1)
+    assert site.sync("hourly")["kind"] == "recent"
+    assert holdings(centre) == {"bo": [ADA]}
+
+
 @every_path
 def test_only_the_listed_offerings_give_our_host(centre, site, path, monkeypatch):
     monkeypatch.setenv("SCIM_OFFERINGS", centre.offering)
