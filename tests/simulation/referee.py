@@ -42,7 +42,12 @@ class Referee:
 
     def _may_be_blocked(self, name, start):
         # A new block counts for five minutes even if it cannot be read, or is lifted at once.
-        return any(name in names for _, names in self._ownership_since(start - 5 * MINUTE))
+        own = {name, *self._former_names(name)}
+        return any(own & names for _, names in self._ownership_since(start - 5 * MINUTE))
+
+    def _former_names(self, name):
+        user = self._centre.world.users_by_name.get(name)
+        return self._centre.former_names.get(user and user.uuid, set())
 
     def _owed(self, name, values, start):
         """Less those that a block, a second claimant or a system account may rightly withhold."""
@@ -74,8 +79,7 @@ class Referee:
 
     def _held_before(self, name, value):
         """Two who share a login keep it, also through a rename."""
-        user = self._centre.world.users_by_name.get(name)
-        former = self._centre.former_names.get(user and user.uuid, set())
+        former = self._former_names(name)
         return any(
             value in self._held(old) or (old, value, "removed") in self._writers
             for old in former & self._centre.account_created_at.keys()
