@@ -7,6 +7,7 @@ import pytest
 from tests.support.in_process import data, run
 from tests.support.site import both_ledgers, both_runs, every_path, holdings, problems
 from waldur_scim_tools.sandbox.centre import HOST, NAMESPACE, ssh
+from waldur_scim_tools.sandbox.server import Response
 
 ADA = ssh("ada")
 
@@ -162,6 +163,19 @@ def test_a_handover_during_the_first_scan_is_mended_by_the_next_hourly_run(centr
     site.pass_hours(centre, 1)
     assert site.sync("hourly")["kind"] == "recent"
     assert holdings(centre) == {"bo": [ADA]}
+
+
+def test_a_login_that_cannot_be_searched_for_fails_only_its_claimant(centre, sync, ada):
+    bo, cy = centre.add_member("bo"), centre.add_member("cy")
+    centre.world.revoke(ada, centre.project)
+
+    def refuse_one_search(request, app):
+        return Response(400) if request.query.get("query") == ["bo01"] else app(request)
+
+    centre.waldur_server.intercept = refuse_one_search
+    outcomes = [result.outcome for result in sync.users([ada, bo, cy])]
+    assert outcomes == ["revoked", "failed", "granted"]
+    assert holdings(centre) == {"cy": [ssh("cy")]}
 
 
 @every_path

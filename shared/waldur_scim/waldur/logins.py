@@ -6,15 +6,15 @@ from waldur_scim.entitlements.facts import OfferingUser
 from waldur_scim.entitlements.identifiers import folded
 from waldur_scim.entitlements.logins import Login, logins_given_by
 from waldur_scim.entitlements.rules import Rules
-from waldur_scim.errors import WaldurError
+from waldur_scim.errors import SyncError, WaldurError
 from waldur_scim.http.client import Params
-from waldur_scim.http.parallel import in_parallel
 from waldur_scim.waldur import rows
 from waldur_scim.waldur.client import OFFERING_USERS, WaldurClient
 from waldur_scim.waldur.offerings import read_offerings
+from waldur_scim.waldur.reading import read_each
 
 
-def owners_of(waldur: WaldurClient, names: Collection[str]) -> dict[str, set[str]]:
+def owners_of(waldur: WaldurClient, names: Collection[str]) -> dict[str, set[str] | SyncError]:
     """For each login name in lower case, the users who have it on any offering."""
 
     def search(name: str) -> set[str]:
@@ -22,11 +22,11 @@ def owners_of(waldur: WaldurClient, names: Collection[str]) -> dict[str, set[str
         found = waldur.rows(OFFERING_USERS, params)
         return {rows.uuid(r, "user_uuid") for r in found if folded(r.get("username") or "") == name}
 
-    owners = in_parallel(search, sorted(names), waldur.http.limits.concurrency)
-    if not all(owners):
+    owners = read_each(waldur, search, sorted(names))
+    if not all(owners.values()):
         # The asker has each of these, so an empty answer may be a weak token's.
         waldur.check_rights()
-    return dict(zip(sorted(names), owners, strict=True))
+    return owners
 
 
 def logins_of(waldur: WaldurClient, rules: Rules, user: str) -> set[Login]:

@@ -39,7 +39,7 @@ def read_users(
     found: dict[str, User | SyncError | None] = {}
     if len(names) > 1:
         found |= {user.uuid: user for user in waldur.users_at_once(names)}
-    found |= _each(waldur, waldur.user, [uuid for uuid in uuids if uuid not in found])
+    found |= read_each(waldur, waldur.user, [uuid for uuid in uuids if uuid not in found])
     return {uuid: found[uuid] for uuid in uuids}
 
 
@@ -60,10 +60,10 @@ class Reading:
         self.offerings: dict[str, Offering | SyncError | None] = {}
 
         projects = sorted({project for user in users for project in projects_of(user)})
-        self.resources = _each(waldur, self._resources_of, projects)
+        self.resources = read_each(waldur, self._resources_of, projects)
         self._add_offerings(self.resources.values())
         unread = [user.uuid for user in users if user.uuid not in known]
-        self.accounts = {**known, **_each(waldur, waldur.offering_users, unread)}
+        self.accounts = {**known, **read_each(waldur, waldur.offering_users, unread)}
         # An offering without a resource gives no access. It is read only to name it in reasons.
         self._add_offerings(self.accounts[user.uuid] for user in users)
 
@@ -78,7 +78,7 @@ class Reading:
 
     def _add_offerings(self, named_in: Iterable[Accounts | Resources | SyncError]) -> None:
         uuids = frozenset(_union(map(offerings_in, named_in)) - self.offerings.keys())
-        found = _each(self._waldur, partial(read_offerings, self._waldur), [uuids])[uuids]
+        found = read_each(self._waldur, partial(read_offerings, self._waldur), [uuids])[uuids]
         for uuid in uuids:
             self.offerings[uuid] = found if isinstance(found, SyncError) else found.get(uuid)
 
@@ -87,9 +87,11 @@ def _union(sets: Iterable[set[str]]) -> set[str]:
     return set().union(*sets)
 
 
-def _each(
+def read_each(
     waldur: WaldurClient, read: Callable[[Item], Value], items: Sequence[Item]
 ) -> dict[Item, Value | SyncError]:
+    """An item's failure is its result, unless Waldur or the token has failed altogether."""
+
     def checked(item: Item) -> Value:
         try:
             return read(item)

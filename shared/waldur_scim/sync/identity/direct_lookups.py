@@ -129,7 +129,9 @@ class DirectLookups:
 
         def confirmed(claim: Claim) -> list[UserRecord]:
             login = claim.login
-            others = {*in_ledger.get(login, ()), *in_waldur.get(login.name, ())}
+            if isinstance(searched := in_waldur.get(login.name, set()), SyncError):
+                raise searched
+            others = {*in_ledger.get(login, ()), *searched}
             others.update(other.user for other in claims if other.login == login)
             users = [user for user in sorted(others - {claim.user}) if login in given(user)]
             records = self._store.records(users) if users else {}
