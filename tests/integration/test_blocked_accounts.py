@@ -77,6 +77,15 @@ def test_the_account_stays_blocked_when_its_user_is_made_again(centre, site, ada
     assert holdings(centre) == {"ada": [ADA]}
 
 
+def test_a_block_made_without_the_store_still_names_the_account(centre, site, ada):
+    site.state.write_text("not a database")
+    assert block(code=1)["verified"]
+    centre.world.delete_user(ada)
+    site.lose_the_store()
+    site.sync("full", centre.add_member("ada", holds=None))
+    assert holdings(centre) == {}
+
+
 @every_path
 @both_ledgers
 def test_the_account_stays_blocked_through_a_swap_of_names(centre, site, ada, bo, path, filled):

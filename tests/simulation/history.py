@@ -240,7 +240,9 @@ class History:
                 new = store_block(runtime, user, name, "stolen", "op")
                 result = operations.enforce_block(runtime, new)
                 reached = result.outcome in ("revoked", "unchanged") and name in accounts
-                if reached and user in centre.blocked and name not in centre.changed_hands:
+                # After an error the command exits 1, and the operator is told to run it again.
+                stands = user in centre.blocked and not result.error
+                if reached and stands and name not in centre.changed_hands:
                     centre.blocked_accounts[name] = user, self.scheduler.time
 
         self._stack.invoke("unblock" if block else "block", WORKER_TIMEOUT, work)
