@@ -80,7 +80,7 @@ class _Write:
 
     def converge(self) -> None:
         dialect = self.writer.scim.dialect
-        if self.plan().add and self.account.entitlements and not dialect.add_keeps_values:
+        if not dialect.add_keeps_values and self.account.entitlements and self.plan().add:
             # Some servers' `add` replaces the list. Until this one is known not to, such writes
             # go one at a time and after a fresh read, so that at most one user loses values.
             with dialect.unproven_add:
@@ -136,8 +136,8 @@ class _Write:
             before, piece = self.account, plan.first(min(limit, dialect.max_changes))
             known = (dialect.patch_takes_projection, self._add_replaces)
             refusal = self._attempt(piece)
-            if self.plan().size < smallest or not self._to_do().size:
-                smallest = self.plan().size
+            if (left := self.plan().size) < smallest or not self._to_do().size:
+                smallest = left
                 continue
             # The next attempt will be made in another way.
             learnt = known != (dialect.patch_takes_projection, self._add_replaces)

@@ -6,7 +6,6 @@ settles it: what has landed moves on towards the audit trail.
 
 import math
 from collections.abc import Container
-from dataclasses import asdict, replace
 from typing import Any
 
 from waldur_scim.clock import Clock
@@ -71,10 +70,11 @@ def settle(record: UserRecord, seen: UserAccount, services: Services, *, watched
 
 def _give_up_on_the_unwanted(record: UserRecord, seen: UserAccount, clock: Clock) -> None:
     """A write that never showed and will not be sent again may have landed and been undone."""
-    change, plan = record.pending.get(seen.name), seen.plan()
+    change = record.pending.get(seen.name)
     if change is None or (seen.account is None and seen.goal.assessment.expected):
         return
     if seen.account is None or abs(clock.now() - change.at) > _LATEST_LANDING:
+        plan = seen.plan()
         added, removed = change.added.keys() - plan.add, change.removed.keys() - plan.remove
         _move_to_unfiled(record, seen.name, clock, added=added, removed=removed, confirmed=False)
 
@@ -92,14 +92,9 @@ def _move_to_unfiled(
     change = record.pending.get(name)
     if change is None:
         return
-    landed = replace(
-        change,
-        added=_take(change.added, added),
-        removed=_take(change.removed, removed),
-        **differing,
-    )
-    if landed.added or landed.removed:
-        record.unfiled += (asdict(landed),)
+    landed = {"added": _take(change.added, added), "removed": _take(change.removed, removed)}
+    if any(landed.values()):
+        record.unfiled += (vars(change) | landed | differing,)
         change.id = clock.unique_id()
     if not (change.added or change.removed):
         del record.pending[name]

@@ -45,8 +45,9 @@ def _write_user(batch: Batch, writer: Writer, planned: Planned) -> Applied:
             errors.append(written.error)
         if written.account and not written.changed_hands:
             seen = found._replace(account=written.account)
-            removals_wait |= bool(seen.plan().remove)
-            needs_a_run |= not seen.plan().remove.keys() <= found.plan().remove.keys()
+            if left := seen.plan().remove:
+                removals_wait = True
+                needs_a_run |= not left.keys() <= found.plan().remove.keys()
             intents.settle(reading.record, seen, batch.services, watched=True)
             errors += filter(None, [seen.fault()])
     if errors:
