@@ -22,7 +22,8 @@ def test_a_scanned_grant_is_not_used_when_the_record_knows_another_account(centr
     # The scan sees nothing to remove, and cannot enter the new account in a leased record.
     centre.scim.set_entitlements("ada.retired", [])
     sync.pass_hours(centre, 1)
-    sync.store.lease([ada], "another", sync.clock.now(), sync.clock.now() + 5)
+    # Longer than the scan waits for a lease, and over before the worker gives up.
+    sync.store.lease([ada], "another", sync.clock.now(), sync.clock.now() + 22)
     operations.sync_everybody(sync.runtime, "full")
     centre.scim.set_entitlements("ada.retired", [ssh("ada")])
     sync.work()
