@@ -73,6 +73,19 @@ def test_a_write_that_was_cut_short_shows_at_once_and_is_never_lost(centre, site
         site.pass_hours(centre, 1)
 
 
+def test_a_grant_that_was_cut_short_and_undone_is_not_lost_when_it_is_made_again(centre, site):
+    ada = centre.add_member("ada")
+    stop_in_mid_patch(centre, 1, f"--user={ada}")
+    centre.scim.set_entitlements("ada", [])
+    # A refused write is known not to have landed, so it gets no entry of its own.
+    for fault in (lambda request, app: json_response(403, {}), refusing_patches):
+        centre.scim_server.intercept = fault
+        run("sync", f"--user={ada}", code=1)
+    centre.scim_server.intercept = None
+    run("sync", f"--user={ada}")
+    assert changes() == [(f"+{ADA}", False), (f"+{ADA}", True)]
+
+
 def ignoring_patches(request, app):
     return app(Request("GET", request.path, request.query, request.headers))
 

@@ -7,6 +7,7 @@ from waldur_scim.errors import OutOfTime
 from waldur_scim.sync.queue.jobs import Job
 from waldur_scim.sync.results import Outcome, Result
 from waldur_scim.sync.services import Services
+from waldur_scim.sync.worker import intents
 from waldur_scim.sync.worker.planning import plan
 from waldur_scim.sync.worker.reading import read
 from waldur_scim.sync.worker.recording import record
@@ -40,6 +41,8 @@ def lease(batch: Batch) -> Iterator[list[Leased]]:
         users = [entry.user for entry in waiting]
         records = batch.store.lease(users, batch.owner, clock.now(), runtime.ends_at)
         batch.index.took(records.values())
+        for leased_record in records.values():
+            intents.mark_abandoned(leased_record)
         leased = [Leased(entry, records[entry.user]) for entry in waiting if entry.user in records]
         yield from _groups(batch, leased)
         waiting = [entry for entry in waiting if entry.user not in records]

@@ -6,7 +6,6 @@ settles it: what has landed moves on towards the audit trail.
 
 import math
 from collections.abc import Container
-from typing import Any
 
 from waldur_scim.clock import Clock
 from waldur_scim.entitlements.plan import Plan
@@ -21,6 +20,13 @@ from waldur_scim.sync.worker.steps import Batch
 _LATEST_LANDING = 5 * 60
 
 
+def mark_abandoned(record: UserRecord) -> None:
+    """For a record just leased. A change newer than the last sync is from a worker that died."""
+    for change in record.pending.values():
+        if change.at > record.synced_at:
+            change.confirmed = False
+
+
 def covers(record: UserRecord, name: str, plan: Plan) -> bool:
     change = record.pending.get(name)
     if change is None:
@@ -32,13 +38,16 @@ def enter(record: UserRecord, name: str, plan: Plan, batch: Batch, trigger: str)
     job, clock = batch.job, batch.clock
     # If the plan undoes a pending change, that change must have landed.
     _move_to_unfiled(record, name, clock, added=plan.remove, removed=plan.add)
+    if (earlier := record.pending.get(name)) and not earlier.confirmed:
+        # An abandoned grant may have landed and been undone, so it keeps an entry of its own.
+        _move_to_unfiled(record, name, clock, added=plan.add, removed=(), confirmed=False)
     blank = Change(clock.unique_id(), 0, record.user, name, trigger, job.run, {}, {})
     change = record.pending.setdefault(name, blank)
     change.at = clock.now()
     # A run takes the change up once this worker must be gone. With no deadline, that is any time.
     ends_at = batch.services.runtime.ends_at
     record.due_at = ends_at if math.isfinite(ends_at) else change.at
-    change.trigger, change.run = trigger, job.run
+    change.trigger, change.run, change.confirmed = trigger, job.run, True
     change.added |= plan.add
     change.removed |= plan.remove
     record.written[name] = sorted({*record.written.get(name, ()), *plan.add})
@@ -86,7 +95,8 @@ def _move_to_unfiled(
     *,
     added: Container[str],
     removed: Container[str],
-    **differing: Any,
+    confirmed: bool = True,
+    at: float | None = None,
 ) -> None:
     """Makes an audit entry of the pending values that are among these. The rest stay pending."""
     change = record.pending.get(name)
@@ -94,7 +104,8 @@ def _move_to_unfiled(
         return
     landed = {"added": _take(change.added, added), "removed": _take(change.removed, removed)}
     if any(landed.values()):
-        record.unfiled += (vars(change) | landed | differing,)
+        seen = {"confirmed": confirmed, "at": at or change.at}
+        record.unfiled += (vars(change) | landed | seen,)
         change.id = clock.unique_id()
     if not (change.added or change.removed):
         del record.pending[name]
