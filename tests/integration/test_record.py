@@ -77,7 +77,7 @@ def test_a_grant_that_was_cut_short_and_undone_is_not_lost_when_it_is_made_again
     ada = centre.add_member("ada")
     stop_in_mid_patch(centre, 1, f"--user={ada}")
     centre.scim.set_entitlements("ada", [])
-    # A refused write is known not to have landed, so it gets no entry of its own.
+    # A failed read must not hide the first worker's death, and a refused write adds no entry.
     for fault in (lambda request, app: json_response(403, {}), refusing_patches):
         centre.scim_server.intercept = fault
         run("sync", f"--user={ada}", code=1)

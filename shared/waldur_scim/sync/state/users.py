@@ -26,7 +26,8 @@ class Change:
     run: str | None
     added: dict[str, str]
     removed: dict[str, str]
-    #: False for a write that was sent, and whose result nobody saw.
+    #: False for a write that was sent, and whose result nobody saw. While the change is pending,
+    #: False only once its worker is known to have died.
     confirmed: bool = True
 
 
