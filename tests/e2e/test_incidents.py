@@ -100,12 +100,14 @@ def test_ctrl_c_names_the_changes_and_loses_no_record(centre):
     users = [centre.add_member(name) for name in names]
     with hanging_on(centre, "cy", "dee") as reached:
         options = [word for user in users for word in ("--user", user)]
-        said = interrupted(reached, "sync", *options, SCIM_BATCH_SIZE="2")
+        said = interrupted(reached, "sync", *options, SCIM_BATCH_SIZE="2", SCIM_MAX_CONCURRENCY="1")
     assert "Changed so far: 2 users\n  ada: 1 added, 0 removed" in said
     in_process.run("sync", "--all")
     with local_runtime(os.environ, remember=True) as runtime:
-        recorded = [value for change in queries.history(runtime, users) for value in change.added]
-    assert sorted(recorded) == list(map(ssh, names))
+        history = queries.history(runtime, users)
+    assert sorted(v for c in history if c.confirmed for v in c.added) == list(map(ssh, names))
+    # Nothing shows that this write was never sent.
+    assert [change.username for change in history if not change.confirmed] == ["dee"]
 
 
 def test_a_terminal_is_told_that_nothing_is_remembered(centre, tmp_path):
