@@ -49,7 +49,7 @@ def test_it_begins_with_a_full_run_follows_changes_and_shares_its_state(centre, 
     run("block", "bob", "--reason", "a stolen key")
     assert centre.scim.entitlements("bob") == []
     status = data("status")
-    assert [(r["kind"], r["trigger"]) for r in status["runs"]] == [("full", "watch")]
+    assert [r["trigger"] for r in status["runs"] if r["kind"] == "full"] == ["watch"]
     assert status["reconciled_at"] <= status["polled_at"]
 
     assert watch.metric("changes_total", outcome="revoked") == 1

@@ -53,20 +53,21 @@ def kinds(runtime):
 
 def test_runs_go_by_elapsed_time_and_one_a_day_is_full(centre, runtime, elapsed, monkeypatch):
     plan = schedule.Schedule(runtime)
-    assert plan.is_due()
-    plan.run()
+    for _ in "the first run", "the look back at its scan":
+        assert plan.is_due()
+        plan.run()
     elapsed.seconds = HOUR - 60
     assert not plan.is_due()
     elapsed.seconds = HOUR
     assert plan.is_due()
     plan.run()
-    assert kinds(runtime) == ["full", "recent"]
+    assert kinds(runtime) == ["full", "recent", "recent"]
 
     for step in (-24 * HOUR, 24 * HOUR):
         monkeypatch.setattr(runtime.clock, "now", lambda step=step: time.time() + step)
         assert not plan.is_due()
     plan.run()
-    assert kinds(runtime) == ["full", "full", "recent"]
+    assert kinds(runtime) == ["full", "full", "recent", "recent"]
 
 
 def test_a_run_that_fails_is_repeated_soon_and_then_less_often(centre, runtime, elapsed):
@@ -83,7 +84,8 @@ def test_a_run_that_fails_is_repeated_soon_and_then_less_often(centre, runtime, 
 
 def test_a_user_whom_another_command_failed_gets_one_early_run(centre, runtime, elapsed):
     plan = schedule.Schedule(runtime)
-    plan.run()
+    while plan.is_due():
+        plan.run()
     alice = centre.add_member("alice")
     centre.scim_server.intercept = lambda r, app: Response(400) if r.method == "PATCH" else app(r)
     operations.sync_users(runtime, [alice], "test")
@@ -92,6 +94,25 @@ def test_a_user_whom_another_command_failed_gets_one_early_run(centre, runtime, 
     plan.run()
     elapsed.seconds = 120
     assert not plan.is_due()
+
+
+def test_a_login_handed_over_during_the_first_scan_does_not_wait_an_hour(centre, watch):
+    with centre.hours_ago(48):
+        ada = centre.add_member("ada", holds=[ssh("ada")])
+        centre.scim.add_user("bo")
+        centre.world.grant(bo := centre.world.add_user("bo"), centre.project)
+
+    def hand_over_and_let_a_poll_see_it(request, app):
+        if request.path == "/api/users/" and "permissions" in request.query["field"]:
+            centre.waldur_server.intercept = None
+            centre.world.move_offering_user(ada, centre.offering, to=bo)
+            assert soon(lambda: centre.scim.entitlements("bo"))
+        return app(request)
+
+    centre.waldur_server.intercept = hand_over_and_let_a_poll_see_it
+    watch.start()
+    assert soon(lambda: centre.scim.entitlements("ada") == [])
+    assert centre.scim.entitlements("bo") == [ssh("ada")]
 
 
 def test_what_the_brake_stops_is_soon_held_for_approval(centre, runtime, watch, elapsed):

@@ -73,15 +73,15 @@ def _busy_site(size: int) -> tuple[dict[str, list[float]], Cost]:
     doomed = centre.add_member("doomed", role=False)
     centre.scim_server.latency = _IMPORT_LATENCY
     with _watched(population) as runtime:
-        wait_until(lambda: _latest_run(runtime).get("state") == "syncing", 0.2)
+        wait_until(lambda: _latest_full_run(runtime).get("state") == "syncing", 0.2)
         delays["During the first import"] = _delays(_during_run(runtime, in_import))
         _wait_for_run(runtime)
         population.require_right(population.expected)
         centre.scim_server.latency = LATENCY
 
-        centre.waldur_server.intercept, first = _slow_by_row, _latest_run(runtime)["id"]
+        centre.waldur_server.intercept, first = _slow_by_row, _latest_full_run(runtime)["id"]
         centre.world.delete_user(doomed)
-        wait_until(lambda: _latest_run(runtime)["id"] != first, 0.2)
+        wait_until(lambda: _latest_full_run(runtime)["id"] != first, 0.2)
         delays["During a full run"] = _delays(_during_run(runtime, in_run))
         _wait_for_run(runtime)
         centre.waldur_server.intercept = None
@@ -102,10 +102,11 @@ def _quiet_site(size: int) -> tuple[Cost, dict[str, float]]:
 
         def run_after(make: Callable[[], object]) -> Change:
             _wait_for_run(runtime)
-            last = _latest_run(runtime)["id"]
-            return Change(make, lambda: _latest_run(runtime)["id"] != last)
+            last = _latest_full_run(runtime)["id"]
+            return Change(make, lambda: _latest_full_run(runtime)["id"] != last)
 
-        _wait_for_run(runtime)
+        # The first full run is followed at once by an hourly one.
+        wait_until(lambda: len(queries.latest_runs(runtime, 2)) == 2, 0.5, patience=900)
         quiet = _a_minute(population)
         [deletion] = _delays(iter([run_after(partial(world.delete_user, doomed))]))
         host = run_after(partial(world.set_endpoints, spare, ["ssh://new.example.org"]))
@@ -194,12 +195,12 @@ def _slow_by_row(request: Request, app: App) -> Response:
     return response
 
 
-def _latest_run(runtime: Runtime) -> dict[str, Any]:
-    return next(iter(queries.latest_runs(runtime, 1)), {})
+def _latest_full_run(runtime: Runtime) -> dict[str, Any]:
+    return next((run for run in queries.latest_runs(runtime, 2) if run["kind"] == "full"), {})
 
 
 def _is_running(runtime: Runtime) -> bool:
-    return _latest_run(runtime).get("state") in (None, *queries.UNDER_WAY)
+    return _latest_full_run(runtime).get("state") in (None, *queries.UNDER_WAY)
 
 
 def _wait_for_run(runtime: Runtime) -> None:

@@ -7,7 +7,7 @@ from waldur_scim.errors import SyncError
 from waldur_scim.sync import operations, queries
 from waldur_scim.sync.results import Outcome
 from waldur_scim.sync.runtime import Runtime
-from waldur_scim.sync.state import watermark
+from waldur_scim.sync.state import coverage, watermark
 from waldur_scim.sync.state.runs import RunState
 
 TRIGGER = "watch"
@@ -27,10 +27,12 @@ class Schedule:
         self._retry_gap = _SHORTEST_GAP
         #: Those who wait for a run, and have had one since they began to.
         self._served: set[str] = set()
+        self._had_ledger = False
 
     def is_due(self) -> bool:
         waited = time.monotonic() - self._last_at
-        if waited >= self._gap:
+        # Polls without a ledger could not tell who else a change concerned, so a run looks back.
+        if waited >= self._gap or (not self._had_ledger and self._has_ledger()):
             return True
         waiting = self._waiting_users()
         self._served &= waiting
@@ -39,6 +41,7 @@ class Schedule:
     def run(self) -> None:
         """Raises a SyncError if the run fails."""
         runtime, waiting, began = self._runtime, self._waiting_users(), time.monotonic()
+        self._had_ledger = self._has_ledger()
         # A date in the future is for the hourly run to deal with.
         is_daily = runtime.clock.now() - watermark.read(runtime.store).full_at > _DAY
         start = operations.sync_everybody if is_daily else operations.sync_recent
@@ -65,6 +68,10 @@ class Schedule:
             self._retry_gap = min(2 * self._retry_gap, _LONGEST_RETRY)
             raise
         self._retry_gap = _SHORTEST_GAP
+
+    def _has_ledger(self) -> bool:
+        service = self._runtime.settings(writing=True).scim_service
+        return coverage.read(self._runtime.store, service).filled_at is not None
 
     def _waiting_users(self) -> set[str]:
         """Those whose removal the brake stopped, or whose sync failed, maybe in another process."""
