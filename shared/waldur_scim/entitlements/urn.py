@@ -6,6 +6,8 @@ import re
 _HOST = re.compile(r"[a-z0-9_][a-z0-9._-]{0,252}")
 _LOGIN = re.compile(r"[\w.@+$-]{1,128}")
 _ANY_SSH_VALUE = re.compile(r".+?:res:(?P<host>[^:]*)(?::(?P<login>.*))?:act:ssh", re.I | re.S)
+# Each step of a user's sync asks about the same few values.
+_asked_repeatedly = functools.lru_cache(maxsize=1024)
 
 
 def build(namespace: str, host: str, login: str) -> str:
@@ -20,12 +22,14 @@ def is_safe_login(login: str) -> bool:
     return _LOGIN.fullmatch(login) is not None
 
 
+@_asked_repeatedly
 def in_namespace(value: str, namespace: str) -> bool:
     # SCIM compares entitlements ignoring case, so a login node may honour any spelling.
     value, prefix = value.lower(), f"{namespace.lower()}:res:"
     return value.startswith(prefix) and value[len(prefix) :].endswith(":act:ssh")
 
 
+@_asked_repeatedly
 def is_tangled(value: str, namespace: str) -> bool:
     """Whether the value contains one of ours without being exactly one, as `ours,theirs` does."""
     match = _ours_within(namespace).search(value)

@@ -14,9 +14,9 @@ def choose(
 
     The candidates must include every account whose id or userName is the name in any case.
     """
-    accounts = list({account.id: account for account in candidates}.values())
-    with_id = next((account for account in accounts if account.id == name), None)
-    alike = [account for account in accounts if account.is_named(name)]
+    by_id = {account.id: account for account in candidates}
+    with_id = by_id.get(name)
+    alike = [account for account in by_id.values() if account.is_named(name)]
     if mode == "path":
         # A server that ignores case in the path answers with its own spelling of the id.
         respelt = (account for account in alike if folded(account.id) == folded(name))

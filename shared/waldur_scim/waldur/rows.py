@@ -57,7 +57,7 @@ def nullable(row: object, key: str, kind: type[T]) -> T | None:
 
 
 def uuid(row: object, key: str = "uuid") -> str:
-    value = as_uuid(field(row, key, str))
+    value = as_uuid(row.get(key)) if isinstance(row, dict) else None
     if value is None:
         raise _unusable(key)
     # A full scan holds each project's and offering's UUID thousands of times.

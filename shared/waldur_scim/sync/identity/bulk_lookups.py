@@ -2,7 +2,7 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 from waldur_scim.entitlements.identifiers import folded
 from waldur_scim.entitlements.logins import Login
@@ -70,7 +70,7 @@ class BulkLookups:
         ]
 
     def blocks(
-        self, users: Collection[str], records: Collection[UserRecord], accounts: Collection[Account]
+        self, users: Iterable[str], records: Iterable[UserRecord], accounts: Iterable[Account]
     ) -> Blocks:
         return self.all_blocks
 

@@ -2,7 +2,7 @@
 
 import functools
 import threading
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 from waldur_scim.entitlements.facts import Facts
 from waldur_scim.entitlements.rules import assess
@@ -100,12 +100,12 @@ class DirectLookups:
         ]
 
     def blocks(
-        self, users: Collection[str], records: Collection[UserRecord], accounts: Collection[Account]
+        self, users: Iterable[str], records: Iterable[UserRecord], accounts: Iterable[Account]
     ) -> Blocks:
-        runtime = self._services.runtime
-        others = ledger.named(self._store, [account.id for account in accounts]) if accounts else []
+        runtime, own = self._services.runtime, {record.user: record for record in records}
         # A worker's own records are newer than the store's.
-        known = {record.user: record for record in (*others, *records)}.values()
+        others = ledger.named(self._store, [account.id for account in accounts], other_than=own)
+        known = [*others, *own.values()]
         copies = [record for record in known if record.block]
         # A store that was restored may know whose an account was, and not that they are blocked.
         wanted = {*users, *(r.user for r in known), *(r.block.user for r in copies if r.block)}

@@ -4,7 +4,7 @@
 a full run has read.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple, Protocol
 
 from waldur_scim.entitlements.logins import Login
@@ -52,7 +52,7 @@ class Lookups(Protocol):
         """The users whose own account this has been, by the ledger."""
 
     def blocks(
-        self, users: Collection[str], records: Collection[UserRecord], accounts: Collection[Account]
+        self, users: Iterable[str], records: Iterable[UserRecord], accounts: Iterable[Account]
     ) -> Blocks:
         """At least those on these users, these records' users and these accounts."""
 

@@ -64,9 +64,9 @@ def pair(services: Services, record: UserRecord, facts: Facts | None, lookups: L
 
 def vet(services: Services, people: Sequence[Person], lookups: Lookups) -> list[Person | SyncError]:
     """Takes out what a block, a system account or somebody else's login forbids."""
-    users = {user for person in people for user in _blockable(person)}
-    accounts = [found.account for person in people for found in person.accounts if found.account]
-    blocks = lookups.blocks(users, [person.record for person in people], accounts)
+    users = (user for person in people for user in _blockable(person))
+    accounts = (found.account for person in people for found in person.accounts if found.account)
+    blocks = lookups.blocks(users, (person.record for person in people), accounts)
     if blocks.all:
         people = [under_blocks(services, person, blocks) for person in people]
     claims = [_claims(person) for person in people]

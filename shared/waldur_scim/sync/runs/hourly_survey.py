@@ -130,7 +130,7 @@ def _meant_by_blocks_on_names(services: Services, users: set[str]) -> set[str]:
     names = [user.removeprefix(ORPHAN_PREFIX) for user in sorted(users) if is_orphan(user)]
     keys = [key_of(ORPHAN_PREFIX + name) for name in names]
     names = [block.username for block in services.runtime.blocks.find(keys).all] if keys else []
-    on_record = ledger.named(services.runtime.store, names) if names else []
+    on_record = ledger.named(services.runtime.store, names)
     in_waldur = (user for name in names for user, _ in services.waldur.users_named(name))
     return {*in_waldur, *(record.user for record in on_record)}
 

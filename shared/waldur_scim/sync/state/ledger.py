@@ -106,9 +106,10 @@ def edit(
     return set(users) - {record.user for record in records}
 
 
-def named(store: Store, names: Collection[str]) -> list[UserRecord]:
+def named(store: Store, names: Collection[str], other_than: Iterable[str] = ()) -> list[UserRecord]:
     """Those who may have one of these as a username, an account's id or its userName."""
-    return _records(store, store.linked({_key("name", name) for name in names}).values())
+    linked = store.linked({_key("name", name) for name in names}) if names else {}
+    return _records(store, set().union(*linked.values()).difference(other_than))
 
 
 def claimants(store: Store, names: Collection[str]) -> Mapping[Login, set[str]]:
@@ -142,9 +143,8 @@ def blocked(store: Store) -> set[str]:
 
 def needing_attention(store: Store) -> list[UserRecord]:
     """Those with a refused or disputed login, and those whose values somebody keeps undoing."""
-    return _records(store, store.linked([_ATTENTION]).values())
+    return _records(store, store.linked([_ATTENTION])[_ATTENTION])
 
 
-def _records(store: Store, groups: Iterable[set[str]]) -> list[UserRecord]:
-    users = sorted(set().union(*groups))
-    return list(store.records(users).values()) if users else []
+def _records(store: Store, users: set[str]) -> list[UserRecord]:
+    return list(store.records(sorted(users)).values()) if users else []
