@@ -63,7 +63,8 @@ def test_a_failed_grant_does_not_hide_a_failure_that_follows(centre, ada, then):
 
 
 def test_a_killed_sync_is_a_problem_at_once_and_a_living_one_is_not(centre, ada, monkeypatch):
-    centre.world.revoke(centre.add_member("bob", holds=[ssh("bob")]), centre.project)
+    for name in "bob", "cy":
+        centre.world.revoke(centre.add_member(name, holds=[ssh(name)]), centre.project)
     centre.world.revoke(ada, centre.project)
     meanwhile = []
 
@@ -77,12 +78,14 @@ def test_a_killed_sync_is_a_problem_at_once_and_a_living_one_is_not(centre, ada,
 
     centre.scim_server.intercept = look_and_kill
     monkeypatch.setenv("SCIM_BATCH_SIZE", "1")
+    monkeypatch.setenv("SCIM_MAX_CONCURRENCY", "1")
     process = subprocess.Popen([COMMAND, "sync", "--all"], stderr=subprocess.DEVNULL)
     assert (process.wait(60), meanwhile) == (-signal.SIGKILL, [[]])
     centre.scim_server.intercept = None
     assert problems().keys() == {"access_remains", "run_died"}
-    queued, begun = sorted(data("status")["unremoved"].values())
-    assert ("was queued" in queued, "began a removal" in begun) == (True, True)
+    queued, *batch = sorted(data("status")["unremoved"].values())
+    assert "was queued" in queued
+    assert ["began a removal" in begun for begun in batch] == [True, True]
     run("sync", "--recent")
     assert problems() == {}
 

@@ -27,7 +27,7 @@ def populate(centre, count, *, synced=False, foreign=(FOREIGN_VALUE,)):
 
 
 def deliver(sync, body, last_try=False):
-    return consumer.handle_job(sync.runtime, Job.decode(body), Queue.BULK, last_try=last_try)
+    return consumer.handle_jobs(sync.runtime, [Job.decode(body)], Queue.BULK, last_try=last_try)
 
 
 def test_redelivery_retries_only_the_failed_user_and_counts_nobody_twice(centre, sync):

@@ -19,10 +19,10 @@ from tests.support.in_process import data, run
 from waldur_scim import SyncError, tasks
 from waldur_scim.sync import queries
 from waldur_scim.sync.local import local_runtime
-from waldur_scim.sync.state import database, location, processes
+from waldur_scim.sync.state import database, location, processes, runs
 from waldur_scim.sync.worker import batch
 from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh
-from waldur_scim_tools.sandbox.server import Server
+from waldur_scim_tools.sandbox.server import Response, Server
 
 
 @pytest.fixture
@@ -300,3 +300,25 @@ def test_a_block_and_its_lifting_reach_the_disk(centre, state, monkeypatch):
     assert set(synced[-1]) == {".json"}
     run("unblock", "ada")
     assert synced[-1] == []
+
+
+def test_jobs_that_share_a_batch_each_report_their_own_users(centre, state, monkeypatch):
+    monkeypatch.setenv("SCIM_BATCH_SIZE", "1")
+    for name in "ada", "bob", "cy":
+        centre.add_member(name)
+
+    def refuse_bob(request, app):
+        is_refused = request.method == "PATCH" and request.path.endswith("/bob")
+        return Response(400) if is_refused else app(request)
+
+    centre.scim_server.intercept = refuse_bob
+    run("sync", "--all", code=1)
+    with local_runtime(os.environ) as runtime:
+        [full] = queries.latest_runs(runtime, 1)
+        reports = runs.reports(runtime.store, full["id"])
+    assert sorted(list(report.outcomes.values()) for report in reports) == [
+        ["failed"],
+        ["granted"],
+        ["granted"],
+    ]
+    assert full["state"] == "failed"

@@ -49,7 +49,7 @@ def run_history(seed, without=None, *, keep_trace=False, outages=False, kind=Non
     with ExitStack() as patches:
         patches.enter_context(patch.object(tasks, "_runtime", current_runtime))
         patches.enter_context(
-            patch.object(consumer, "handle_job", noting_the_scan(consumer.handle_job))
+            patch.object(consumer, "handle_jobs", noting_the_scan(consumer.handle_jobs))
         )
         patches.enter_context(patch.object(listing, "MAX_PAGE_SIZE", history.waldur_page_size))
         for sabotage in SABOTAGES[without]() if without else ():

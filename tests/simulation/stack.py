@@ -44,13 +44,14 @@ def current_runtime():
     return nullcontext(getcurrent().runtime)
 
 
-def noting_the_scan(handle_job):
+def noting_the_scan(handle_jobs):
     """Tells the referee, for each job, how old a view it may act on."""
 
-    def handle(runtime, job, queue, **options):
+    def handle(runtime, pieces, queue, **options):
+        [job] = pieces
         scanned = any(entry.grant for entry in job.entries)
         getcurrent().scanned_at = job.scanned_at - runtime.clock.skew if scanned else None
-        return handle_job(runtime, job, queue, **options)
+        return handle_jobs(runtime, pieces, queue, **options)
 
     return handle
 

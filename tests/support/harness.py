@@ -76,7 +76,7 @@ class Harness:
         while self.queue:
             job = Job.decode(self.queue.popleft())
             queue = Queue.REMOVAL if job.removes else Queue.BULK
-            consumer.handle_job(self.runtime, job, queue, last_try=True)
+            consumer.handle_jobs(self.runtime, [job], queue, last_try=True)
 
     def user(self, uuid):
         return operations.sync_users(self.runtime, [uuid], "direct")[0]

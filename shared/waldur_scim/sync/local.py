@@ -21,10 +21,12 @@ from waldur_scim.sync.state.blocks import BlockList, NoBlockList
 from waldur_scim.sync.state.location import Location
 from waldur_scim.sync.state.runs import UNDER_WAY
 from waldur_scim.sync.state.sqlite import SqliteStore
-from waldur_scim.sync.worker.consumer import handle_job
+from waldur_scim.sync.worker.consumer import handle_jobs
 
 _POLL_SECONDS = 0.5
 _BLOCK_LOCK_WAIT_SECONDS = 5
+# A stack's workers take a job and half of the caps each. This one has both halves to keep busy.
+_JOBS_IN_A_BATCH = 2
 
 
 class InlineDispatcher:
@@ -32,16 +34,18 @@ class InlineDispatcher:
         self._runtime = runtime
 
     def send(self, queue: Queue, bodies: Sequence[str]) -> None:
+        """The bodies are the pieces of one job."""
         jobs = [Job.decode(body) for body in bodies]
         advance = self._runtime.observer.progress(
             "Removing" if queue is Queue.REMOVAL else "Writing"
         )
         done, total = 0, sum(len(job.entries) for job in jobs)
-        for job in jobs:
-            for result in handle_job(self._runtime, job, queue, last_try=True):
+        for start in range(0, len(jobs), _JOBS_IN_A_BATCH):
+            batch = jobs[start : start + _JOBS_IN_A_BATCH]
+            for result in handle_jobs(self._runtime, batch, queue, last_try=True):
                 if result.error and result.error.stops_run:
                     raise result.error
-            done += len(job.entries)
+            done += sum(len(job.entries) for job in batch)
             advance(done, total)
 
     def scan_for(self, run_id: str, hop: int) -> None:

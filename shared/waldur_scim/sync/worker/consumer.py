@@ -75,19 +75,21 @@ def handle_resource_change(runtime: Runtime, request: Request, *, last_try: bool
     return do_job(runtime, settings, job, priority, last_try=last_try)
 
 
-def handle_job(runtime: Runtime, job: Job, queue: Queue, *, last_try: bool) -> list[Result]:
-    """Users whom an earlier delivery of the job finished are left out."""
+def handle_jobs(
+    runtime: Runtime, pieces: Sequence[Job], queue: Queue, *, last_try: bool
+) -> list[Result]:
+    """Syncs pieces of one job as one batch, but for the users whom an earlier delivery finished."""
     store = runtime.store
-    earlier = runs.report(store, job.run, job.number) if job.run else None
-    done = {u: o for u, o in earlier.outcomes.items() if o != Outcome.FAILED} if earlier else {}
-    job = replace(job, entries=[entry for entry in job.entries if entry.user not in done])
+    done = {user: outcome for piece in pieces for user, outcome in _finished(runtime, piece)}
+    entries = [entry for piece in pieces for entry in piece.entries if entry.user not in done]
+    job = replace(pieces[0], entries=entries)
 
     def report_to_run(outcomes: dict[str, str], settled: bool) -> None:
-        if job.run:
-            now = runtime.clock.now()
-            runs.put_report(
-                store, runs.JobReport(job.run, job.number, now, done | outcomes, settled)
-            )
+        now, outcomes = runtime.clock.now(), done | outcomes
+        for piece in pieces:
+            if piece.run:
+                own = {user: outcomes[user] for user in piece.users}
+                runs.put_report(store, runs.JobReport(piece.run, piece.number, now, own, settled))
 
     try:
         settings = runtime.settings(writing=True)
@@ -103,6 +105,12 @@ def handle_job(runtime: Runtime, job: Job, queue: Queue, *, last_try: bool) -> l
         {result.user: result.outcome for result in results}, settled=last_try or not failed
     )
     return results
+
+
+def _finished(runtime: Runtime, job: Job) -> list[tuple[str, str]]:
+    earlier = runs.report(runtime.store, job.run, job.number) if job.run else None
+    outcomes = earlier.outcomes.items() if earlier else ()
+    return [(user, outcome) for user, outcome in outcomes if outcome != Outcome.FAILED]
 
 
 def _members(runtime: Runtime, settings: Settings, request: Request) -> list[str]:

@@ -63,7 +63,7 @@ def _tasks(
     for position, content in contents.items():
         queue, _, _, last_try = deliveries[position]
         if isinstance(content, Job):
-            work = partial(consumer.handle_job, runtime, content, queue, last_try=last_try)
+            work = partial(consumer.handle_jobs, runtime, [content], queue, last_try=last_try)
             alone.append(_Task(work, {position: None}))
         elif content.project:
             work = partial(consumer.handle_resource_change, runtime, content, last_try=last_try)
