@@ -1,6 +1,6 @@
 """Decides which entitlements a user should hold, and why."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from enum import StrEnum
 from typing import NamedTuple, Self
 
@@ -23,12 +23,12 @@ class Rules(NamedTuple):
     def is_shared(self, login: Login) -> bool:
         return not self.shared_logins.isdisjoint((login.name, EVERY_LOGIN))
 
-    def logins(self, facts: Facts) -> set[Login]:
-        """Those that Waldur gives the user, whether or not they may be used now."""
+    def logins(self, own: Iterable[OfferingUser], offerings: Mapping[str, Offering]) -> set[Login]:
+        """Those that Waldur gives a user, whether or not they may be used now."""
         return {
             login
-            for entry in facts.offering_users
-            if (offering := facts.offerings.get(entry.offering))
+            for entry in own
+            if (offering := offerings.get(entry.offering))
             for login in logins_given_by(entry, self.hosts(offering).usable)
         }
 

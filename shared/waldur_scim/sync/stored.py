@@ -11,13 +11,11 @@ T = TypeVar("T")
 
 
 @functools.cache
-def _field_names(kind: Any) -> frozenset[str]:
-    return frozenset(entry.name for entry in fields(kind))
+def _field_names(kind: Any) -> tuple[str, ...]:
+    return tuple(entry.name for entry in fields(kind))
 
 
 def from_stored(kind: type[T], data: Mapping[str, Any]) -> T:
     """Builds the dataclass, and ignores the fields that a later release has added."""
     known = _field_names(kind)  # type: ignore[arg-type]
-    if not known.issuperset(data):
-        data = {name: value for name, value in data.items() if name in known}
-    return kind(**data)
+    return kind(**{name: data[name] for name in known if name in data})

@@ -27,11 +27,11 @@ class Placement(NamedTuple):
 
 def digest(uuid: str, *used: object) -> tuple[int, int]:
     """Four bytes for a row and four for what we use of it. Two rows with one key look changed."""
+    return _short(uuid), _short(repr((uuid, *used)))
 
-    def short(text: str) -> int:
-        return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=4).digest())
 
-    return short(uuid), short(repr((uuid, *used)))
+def _short(text: str) -> int:
+    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=4).digest())
 
 
 @dataclass(frozen=True)

@@ -132,8 +132,7 @@ class Scan:
     def logins(self, uuid: str, rules: Rules) -> set[Login]:
         """Known even where the user's other rows cannot be read."""
         own = self._offering_users.get(uuid, [])
-        entries = () if isinstance(own, SyncError) else tuple(own)
-        return rules.logins(Facts(User(uuid, "", False, ()), self.offerings, entries))
+        return set() if isinstance(own, SyncError) else rules.logins(own, self.offerings)
 
     def _parse_resources(self, page: list[Row]) -> list[Resource | WaldurError]:
         return [rows.or_error(rows.resource, row) for row in page]

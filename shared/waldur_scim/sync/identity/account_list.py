@@ -143,12 +143,13 @@ class ListedAccounts:
             for key in {folded(account.user_name), folded(account.id)} & wanted:
                 candidates[key].append(account)
 
+        @isolated
         def match(name: str) -> Account | None:
             return choose(name, candidates.get(folded(name), ()), mode, self.ids_are_made_up)
 
         weak = {}
         for name in names:
-            found = isolated(match)(name)
+            found = match(name)
             if isinstance(found, Account) and found.user_name != name and not self.whole:
                 weak[name] = found
             elif found:

@@ -51,9 +51,10 @@ def note_account(services: Services, record: UserRecord, seen: UserAccount) -> N
             _note_values(services, record, name, None)
         return
     before = record.written.get(name, ())
-    ours = (v for v in account.entitlements if v in before or goal.is_ours(v))
-    held = sorted(value for value in ours if value not in goal.spared and not goal.tangled([value]))
-    _note_values(services, record, name, held if held or seen.fault() else None)
+    ours = {value for value in account.entitlements if value in before or goal.is_ours(value)}
+    tangled = goal.tangled(account.entitlements)
+    held = sorted(ours.difference(goal.spared, tangled))
+    _note_values(services, record, name, held if held or tangled else None)
     if seen.former and name not in record.written and name not in record.pending:
         record.account_ids.pop(name, None)
     else:

@@ -57,7 +57,8 @@ def pair(services: Services, record: UserRecord, facts: Facts | None, lookups: L
         # If this sync fails and the user is renamed, nothing else would remember the name.
         record.written.setdefault(username, [])
     record.username = username
-    now, logins = (services.waldur.now(), services.rules.logins(facts)) if facts else (0, ())
+    now = services.waldur.now() if facts else 0
+    logins = services.rules.logins(facts.offering_users, facts.offerings) if facts else ()
     accounts = tuple(accounts_of(services, record, facts, names, lookups))
     return Person(record, facts, accounts, now, logins)
 
