@@ -165,6 +165,22 @@ def test_a_handover_during_the_first_scan_is_mended_by_the_next_hourly_run(centr
     assert holdings(centre) == {"bo": [ADA]}
 
 
+def test_a_login_handed_over_during_a_scan_is_not_granted_to_its_former_owner(centre, site):
+    world = centre.world
+    with centre.hours_ago(48):
+        ada, bo = centre.add_member("ada"), world.add_user("bo")
+
+    def hand_over_once_the_rows_are_read(request, app):
+        if request.path == "/api/users/":
+            centre.waldur_server.intercept = None
+            world.move_offering_user(ada, centre.offering, to=bo)
+        return app(request)
+
+    centre.waldur_server.intercept = hand_over_once_the_rows_are_read
+    site.fill()
+    assert holdings(centre) == {}
+
+
 def test_a_login_that_cannot_be_searched_for_fails_only_its_claimant(centre, sync, ada):
     bo, cy = centre.add_member("bo"), centre.add_member("cy")
     centre.world.revoke(ada, centre.project)

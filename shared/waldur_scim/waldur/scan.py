@@ -134,6 +134,11 @@ class Scan:
         own = self._offering_users.get(uuid, [])
         return set() if isinstance(own, SyncError) else rules.logins(own, self.offerings)
 
+    def owners_of(self, offering_users: Collection[str]) -> set[str]:
+        """Whose these were when they were read."""
+        read = (self._offering_user_rows.get(uuid) for uuid in offering_users)
+        return {owner for owner, _ in filter(None, read) if owner}
+
     def _parse_resources(self, page: list[Row]) -> list[Resource | WaldurError]:
         return [rows.or_error(rows.resource, row) for row in page]
 

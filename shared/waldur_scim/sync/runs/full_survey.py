@@ -229,7 +229,8 @@ def _drop_outdated_grants(services: Services, survey: Survey, scan: Scan) -> Non
         changes = find_changes(
             waldur, services.rules, scan.offerings, scan.began_at, survey.baseline
         )
-        changed = set(survey.differences) if changes.deletions else changes.users
+        concerned = changes.users | scan.owners_of(changes.offering_users)
+        changed = set(survey.differences) if changes.deletions else concerned
     except TooManyRows:
         changed = set(survey.differences)
     if not scan.complete or fingerprint(services, waldur.offerings()) != survey.fingerprint:
