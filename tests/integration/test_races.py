@@ -4,7 +4,7 @@ import pytest
 
 from waldur_scim.errors import NotConfigured
 from waldur_scim.sync import operations
-from waldur_scim.sync.state import runs, watermark
+from waldur_scim.sync.state import ledger, runs, watermark
 from waldur_scim_tools.sandbox.centre import HOST, ssh
 from waldur_scim_tools.sandbox.server import Response
 
@@ -13,10 +13,11 @@ class Killed(BaseException):
     pass
 
 
-def crash_before_release(sync, monkeypatch, user):
-    def die(*args, **kwargs):
-        raise Killed
+def die(*args, **kwargs):
+    raise Killed
 
+
+def crash_before_release(sync, monkeypatch, user):
     sync.runtime.ends_at = sync.clock.now() + 60
     with monkeypatch.context() as patch, pytest.raises(Killed):
         patch.setattr(sync.store, "release", die)
@@ -168,3 +169,33 @@ def test_a_write_that_the_names_next_holder_undid_is_still_recorded(centre, sync
     assert sync.user(ada).outcome == "unchanged"
     [entry] = sync.store.history(ada)
     assert (list(entry.added), entry.confirmed) == ([ssh("ada")], False)
+
+
+def test_a_crash_leaves_no_record_without_its_links(centre, sync, monkeypatch):
+    ada, ends_at = centre.add_member("ada"), int(sync.clock.now()) + 3600
+    centre.world.set_expiry(ada, centre.project, ends_at)
+    sync.user(ada)
+    centre.world.set_expiry(ada, centre.project, None)
+    crash_before_release(sync, monkeypatch, ada)
+    centre.world.set_expiry(ada, centre.project, ends_at)
+
+    sync.user(ada)
+
+    assert ledger.expired(sync.store, ends_at + 5) == {ada}
+
+
+def test_a_freed_login_is_granted_though_the_run_that_saw_it_died(centre, sync, monkeypatch):
+    with centre.hours_ago(48):
+        ada, bo = centre.add_member("ada"), centre.add_member("bo")
+        centre.world.set_offering_user(bo, centre.offering, "ada01")
+    sync.full()
+    assert centre.scim.entitlements("bo") == []
+    centre.world.set_offering_user(ada, centre.offering, "lovelace01")
+    with monkeypatch.context() as patch, pytest.raises(Killed):
+        patch.setattr(sync, "send", die)
+        sync.hourly()
+
+    sync.pass_hours(centre, 1)
+    sync.hourly()
+
+    assert centre.scim.entitlements("bo") == [ssh("ada")]

@@ -30,6 +30,9 @@ def enter(
 
     def change(record: UserRecord) -> None:
         fields = survey.entries.get(record.user, {})
+        if record.user in survey.differences:
+            # Their rivals lead a run to them, so only the worker that grants may forget those.
+            fields = fields | {"rivals": tuple(sorted({*record.rivals, *fields.get("rivals", ())}))}
         if record.pending or survey.started_at < record.synced_at <= clock.now():
             # A worker has had a later view. It may still not know a name, such as a deleted user's.
             names: dict[str, list[str]] = {name: [] for name in fields.get("written", ())}

@@ -5,7 +5,7 @@ A link is written before its record and can outlive it, so it only says which re
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 from waldur_scim.clock import Clock
 from waldur_scim.entitlements.identifiers import folded
@@ -59,7 +59,7 @@ def _links(record: UserRecord) -> set[Link]:
 
 
 class Index:
-    """Keeps the links of leased records in step with them. Call `update` before each save."""
+    """Keeps the links of leased records in step with them."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -76,15 +76,28 @@ class Index:
         for link, user in new.items():
             self._stored[user].add(link)
 
-    def update(self, records: Iterable[UserRecord]) -> None:
-        wanted = {record.user: _links(record) for record in records}
-        new = [link for user in wanted for link in wanted[user] - self._stored[user]]
-        stale = [link for user in wanted for link in self._stored[user] - wanted[user]]
-        if new:
-            self._store.link(sorted(new))
-        if stale:
+    def save(self, records: Sequence[UserRecord], owner: str) -> None:
+        """In this order, no crash leaves a stored record without one of its links."""
+        wanted = self._link(records)
+        self._store.save(records, owner)
+        if stale := [link for user in wanted for link in self._stored[user] - wanted[user]]:
             self._store.unlink(sorted(stale))
         self._stored |= wanted
+
+    def before_release(self, records: Sequence[UserRecord], owner: str) -> None:
+        """Saves those that lose a link. After the lease, the next worker might want that link."""
+        wanted = self._link(records)
+        if losing := [r for r in records if self._stored[r.user] != wanted[r.user]]:
+            self.save(losing, owner)
+
+    def _link(self, records: Iterable[UserRecord]) -> dict[str, set[Link]]:
+        """Adds the missing links, and gives all that each user's record calls for."""
+        wanted = {record.user: _links(record) for record in records}
+        if new := [link for user in wanted for link in wanted[user] - self._stored[user]]:
+            self._store.link(sorted(new))
+        for user, links in wanted.items():
+            self._stored[user] |= links
+        return wanted
 
 
 def edit(
@@ -100,7 +113,7 @@ def edit(
     index.took(records)
     for record in records:
         change(record)
-    index.update(records)
+    index.before_release(records, owner)
     if records:
         store.release(records, owner, [], keep)
     return set(users) - {record.user for record in records}

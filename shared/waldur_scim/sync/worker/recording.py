@@ -20,28 +20,29 @@ _LONGEST_INTERVAL = 24 * _HOUR
 def record(batch: Batch, writes: list[Applied]) -> dict[str, Result]:
     if not writes:
         return {}
-    now = batch.clock.now()
-    results, trail = [], []
-    for applied in writes:
-        changes = _take_unfiled(applied.reading.record)
-        seen = [change for change in changes if change.confirmed]
-        result = _result(batch, applied, seen)
-        _log(batch, applied, seen, result)
-        _count_repeats(applied.reading.record, seen)
-        _close(batch, applied, result, now)
-        results.append(result)
-        trail += changes
+    results = [_conclude(batch, applied) for applied in writes]
     records = [applied.reading.record for applied in writes]
-    batch.index.update(records)
+    # This may save a record, which must then still be due and hold its unfiled changes.
+    batch.index.before_release(records, batch.owner)
+    now, trail = batch.clock.now(), [change for each in records for change in _unfiled(each)]
+    for applied, result in zip(writes, results, strict=True):
+        _close(batch, applied, result, now)
     keep = batch.services.runtime.keep_until(batch.services.settings)
     batch.store.release(records, batch.owner, trail, keep)
     holds.drop(batch.store, [result.user for result in results if _ends_hold(batch, result)])
     return {result.user: result for result in results}
 
 
-def _take_unfiled(record: UserRecord) -> list[Change]:
-    unfiled, record.unfiled = record.unfiled, ()
-    return [from_stored(Change, fields) for fields in unfiled]
+def _conclude(batch: Batch, applied: Applied) -> Result:
+    seen = [change for change in _unfiled(applied.reading.record) if change.confirmed]
+    result = _result(batch, applied, seen)
+    _log(batch, applied, seen, result)
+    _count_repeats(applied.reading.record, seen)
+    return result
+
+
+def _unfiled(record: UserRecord) -> list[Change]:
+    return [from_stored(Change, fields) for fields in record.unfiled]
 
 
 def _missing_account(reading: Reading) -> UserAccount | None:
@@ -86,7 +87,7 @@ def _close(batch: Batch, applied: Applied, result: Result, now: float) -> None:
     reading, record = applied.reading, applied.reading.record
     record.synced_at, record.outcome, record.run = now, result.outcome, batch.job.run
     record.error = str(result.error)[:1000] if result.error else None
-    record.removal_queued_at = None
+    record.unfiled, record.removal_queued_at = (), None
     record.only_grant_failed = bool(result.error) and not _may_keep_access(applied)
 
     unseen = any(found.account and found.name in record.pending for found in reading.accounts)

@@ -66,8 +66,7 @@ class Batch:
         self._stopped_by: SyncError | None = None
 
     def save(self, records: list[UserRecord]) -> None:
-        self.index.update(records)
-        self.store.save(records, self.owner)
+        self.index.save(records, self.owner)
 
     def attempt(self, work: Callable[[], T]) -> T | SyncError:
         """The value, or the error. After one that concerns everybody, no more work is started."""
