@@ -42,6 +42,8 @@ def test_it_begins_with_a_full_run_follows_changes_and_shares_its_state(centre, 
     alice, _ = members(centre, "alice", "bob")
     watch = start()
     assert comes_to_hold(centre, "alice", ssh("alice"))
+    # Or the run that follows the first could find the change before a poll does.
+    assert soon(lambda: [r["state"] for r in data("status")["runs"]] == ["completed"] * 2)
     centre.world.set_active(alice, False)
     assert comes_to_hold(centre, "alice")
 
