@@ -94,6 +94,21 @@ def refusing_patches(request, app):
     return json_response(403, {}) if request.method == "PATCH" else app(request)
 
 
+def test_a_grant_that_was_undone_before_it_showed_keeps_its_own_entry(centre, site):
+    ada = centre.add_member("ada")
+
+    def undo_at_once(request, app):
+        reply = app(request)
+        centre.scim.set_entitlements("ada", [])
+        return reply
+
+    centre.scim_server.intercept = undo_at_once
+    run("sync", f"--user={ada}", code=1)
+    centre.scim_server.intercept = None
+    run("sync", f"--user={ada}")
+    assert changes() == [(f"+{ADA}", False), (f"+{ADA}", True)]
+
+
 @both_ledgers
 @pytest.mark.parametrize("fault", [ignoring_patches, refusing_patches, "switched off"])
 def test_a_value_that_survives_a_block_is_exposed_until_it_is_seen_gone(
@@ -141,4 +156,5 @@ def test_a_grant_that_was_seen_stays_on_record_when_the_write_then_fails(centre,
     centre.scim_server.intercept = None
     centre.scim.set_entitlements("ada", [BO])
     run("sync", "--user", "ada")
-    assert changes() == [(f"+{ADA}", True), (f"+{ADA}", True), (f"-{BO}", True)]
+    grants, removals = [(f"+{ADA}", True)] * 2, [(f"-{BO}", False), (f"-{BO}", True)]
+    assert changes() == grants + removals

@@ -27,7 +27,7 @@ class Change:
     added: dict[str, str]
     removed: dict[str, str]
     #: False for a write that was sent, and whose result nobody saw. While the change is pending,
-    #: False only once its worker is known to have died.
+    #: False only once its worker has died or given up on it.
     confirmed: bool = True
 
 

@@ -27,6 +27,12 @@ def mark_abandoned(record: UserRecord) -> None:
             change.confirmed = False
 
 
+def abandon(record: UserRecord, name: str) -> None:
+    """For a worker that gives up on a write which was neither refused nor seen."""
+    if change := record.pending.get(name):
+        change.confirmed = False
+
+
 def covers(record: UserRecord, name: str, plan: Plan) -> bool:
     change = record.pending.get(name)
     if change is None:
@@ -39,8 +45,8 @@ def enter(record: UserRecord, name: str, plan: Plan, batch: Batch, trigger: str)
     # If the plan undoes a pending change, that change must have landed.
     _move_to_unfiled(record, name, clock, added=plan.remove, removed=plan.add)
     if (earlier := record.pending.get(name)) and not earlier.confirmed:
-        # An abandoned grant may have landed and been undone, so it keeps an entry of its own.
-        _move_to_unfiled(record, name, clock, added=plan.add, removed=(), confirmed=False)
+        # An abandoned write may have landed and been undone, so it keeps an entry of its own.
+        _move_to_unfiled(record, name, clock, added=plan.add, removed=plan.remove, confirmed=False)
     blank = Change(clock.unique_id(), 0, record.user, name, trigger, job.run, {}, {})
     change = record.pending.setdefault(name, blank)
     change.at = clock.now()

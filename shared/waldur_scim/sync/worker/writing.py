@@ -90,6 +90,8 @@ def _write_account(
     written = batch.attempt(lambda: writer.write(account, allowed.goal, announce))
     if isinstance(written, SyncError):
         return Written(None, written)
+    if written.may_still_land:
+        intents.abandon(record, allowed.name)
     if lost := list(written.foreign_lost):
         batch.services.runtime.observer.metric("ForeignValuesLost", len(lost))
         log.error(
