@@ -124,33 +124,37 @@ def counting(centre):
 def test_many_blocks_cost_a_batch_and_a_quiet_hour_about_nothing(centre, stack):
     use_tables(stack.names)
     sync = Harness(DynamoStore(), ParameterBlocks(stack.names))
-    sync.runtime.ends_at = sync.clock.now() + 86400
+    sync.runtime.ends_at = sync.clock.now() + 2 * 86400
     with centre.hours_ago(48):
         users = {centre.add_member(f"u{n}", role=False): f"u{n}" for n in range(BLOCKS)}
         joiners = [centre.add_member(f"j{n}", role=False) for n in range(20)]
 
-    def costs(batch):
+    def quiet_hour(after):
+        sync.pass_hours(centre, after)
+        with counting(centre) as calls:
+            assert sync.hourly()["kind"] == "recent"
+        return calls
+
+    def costs(batch, hours):
         sync.full()
-        for _ in range(2):
-            sync.pass_hours(centre, 3)
-            with counting(centre) as hour:
-                assert sync.hourly()["kind"] == "recent"
+        quiet_hour(after=3)
+        hour = max((quiet_hour(after=1) for _ in range(hours)), key=Counter.total)
         for user in batch:
             centre.world.grant(user, centre.project)
         with counting(centre) as work:
             assert {result.outcome for result in sync.users(batch)} == {"granted"}
         return hour, work
 
-    quiet, batch = costs(joiners[:10])
+    quiet, batch = costs(joiners[:10], hours=1)
     for number, (user, name) in enumerate(users.items()):
         # Some are by name, and some of those are of nobody.
         key, name = {0: (f"scim:{name}", name), 1: (f"scim:x{name}", f"x{name}")}.get(
             number % 10, (user, name)
         )
         sync.blocks.put(Block(key, name, "stolen", "op", sync.clock.now()))
-    quiet_with_blocks, batch_with_blocks = costs(joiners[10:])
+    # Three blocked users are looked at in each hour. The dearest turn is three names of nobody.
+    quiet_with_blocks, batch_with_blocks = costs(joiners[10:], hours=BLOCKS // 3)
     assert batch_with_blocks - batch == {}
-    # Three blocked users are looked at in each hour.
-    assert (quiet_with_blocks - quiet).total() <= 15
+    assert (quiet_with_blocks - quiet).total() <= 3 * 8
     for calls in quiet_with_blocks, batch_with_blocks:
         assert not calls.keys() & {"GetParametersByPath", "Scan"}
