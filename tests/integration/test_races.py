@@ -117,6 +117,26 @@ def test_a_write_that_lands_after_its_worker_gave_up_is_recorded(centre, sync):
     assert trail(sync, ada) == [([ssh("ada")], [])]
 
 
+def test_a_grant_that_lands_late_under_a_former_name_is_removed(centre, sync):
+    ada, delayed = centre.add_member("ada"), []
+
+    def delay_the_first_write(request, app):
+        if request.method != "PATCH" or delayed:
+            return app(request)
+        delayed.append(request)
+        return Response(504)
+
+    centre.scim_server.intercept = delay_the_first_write
+    assert sync.user(ada).outcome == "granted"
+    centre.world.rename_user(ada, "lovelace")
+    assert sync.user(ada).outcome == "revoked"
+    centre.scim(delayed[0])
+
+    sync.full()
+
+    assert centre.scim.entitlements("ada") == []
+
+
 def test_a_token_that_weakens_during_the_hourly_reads_hides_no_grant(centre, sync):
     world = centre.world
     with centre.hours_ago(1):

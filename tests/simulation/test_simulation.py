@@ -27,6 +27,7 @@ def test_the_guarantees_hold(first_seed):
         pytest.param(253, id="a block whose process dies once it is stored"),
         pytest.param(1759, id="a block under a clock that was set back a year"),
         pytest.param(2209, id="a grant that a block undoes before it shows"),
+        pytest.param(3631, id="a grant that lands late, after a rename"),
         pytest.param(3758, id="a scan that lost rows"),
         pytest.param(5966, id="a removal that the name's next holder undoes before it shows"),
         pytest.param(7341, id="an unblock that fails halfway, and then a rename"),

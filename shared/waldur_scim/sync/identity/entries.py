@@ -10,6 +10,8 @@ from waldur_scim.sync.state.users import UserRecord
 
 #: For this long, a login that has passed to somebody else may still mean its former holder.
 FORMER_LOGINS_KEPT = 30 * 86400
+#: A server may apply a PATCH this long after its sender gave up or died.
+LATEST_LANDING = 5 * 60
 
 
 def note_verdicts(person: Person) -> None:
@@ -55,13 +57,18 @@ def note_account(services: Services, record: UserRecord, seen: UserAccount) -> N
     tangled = goal.tangled(account.entitlements)
     held = sorted(ours.difference(goal.spared, tangled))
     _note_values(services, record, name, held if held or tangled else None)
-    if seen.former and name not in record.written and name not in record.pending:
+    if seen.former and not _may_hold_values(services, record, name):
         record.account_ids.pop(name, None)
     else:
         record.account_ids[name] = account.id
     own = KnownAccount(account.id, account.user_name, record.service)
     if not seen.former and record.accounts[-1:] != (own,):
         record.accounts = (*(known for known in record.accounts if known.id != own.id), own)
+
+
+def _may_hold_values(services: Services, record: UserRecord, name: str) -> bool:
+    write_may_land = abs(services.runtime.clock.now() - record.synced_at) <= LATEST_LANDING
+    return name in record.written or name in record.pending or write_may_land
 
 
 def _note_values(services: Services, record: UserRecord, name: str, held: list[str] | None) -> None:

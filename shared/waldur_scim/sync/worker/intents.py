@@ -10,14 +10,11 @@ from collections.abc import Container
 from waldur_scim.clock import Clock
 from waldur_scim.entitlements.plan import Plan
 from waldur_scim.scim.resources import Account
-from waldur_scim.sync.identity.entries import note_account
+from waldur_scim.sync.identity.entries import LATEST_LANDING, note_account
 from waldur_scim.sync.identity.pairing import UserAccount
 from waldur_scim.sync.services import Services
 from waldur_scim.sync.state.users import Change, UserRecord
 from waldur_scim.sync.worker.steps import Batch
-
-# A server may apply a PATCH after its sender gave up or died, so a change stays pending this long.
-_LATEST_LANDING = 5 * 60
 
 
 def mark_abandoned(record: UserRecord) -> None:
@@ -88,7 +85,7 @@ def _give_up_on_the_unwanted(record: UserRecord, seen: UserAccount, clock: Clock
     change = record.pending.get(seen.name)
     if change is None or (seen.account is None and seen.goal.assessment.expected):
         return
-    if seen.account is None or abs(clock.now() - change.at) > _LATEST_LANDING:
+    if seen.account is None or abs(clock.now() - change.at) > LATEST_LANDING:
         plan = seen.plan()
         added, removed = change.added.keys() - plan.add, change.removed.keys() - plan.remove
         _move_to_unfiled(record, seen.name, clock, added=added, removed=removed, confirmed=False)
