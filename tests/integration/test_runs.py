@@ -187,7 +187,9 @@ def test_a_429_slows_other_invocations_too(centre, sync):
     assert max(sync.clock.slept) == pytest.approx(120, abs=30)
 
 
-def test_an_import_into_a_rate_limited_service_uses_up_no_messages_tries(centre, sync):
+def test_an_import_into_a_rate_limited_service_uses_up_no_messages_tries(centre, sync, monkeypatch):
+    # The test's clock adds up the waits of all threads, which would spend their patience by chance.
+    monkeypatch.setenv("SCIM_MAX_CONCURRENCY", "1")
     populate(centre, 400)
     allowed = Counter()
 
