@@ -45,8 +45,9 @@ def _queue_of(names: Names, record: SQSRecord) -> Queue:
 
 def _delivery(names: Names, record: SQSRecord) -> Delivery:
     sent_at = int(record.attributes.sent_timestamp) / 1000
-    last_try = int(record.attributes.approximate_receive_count) >= MAX_RECEIVES
-    return Delivery(_queue_of(names, record), record.body, sent_at, last_try)
+    receives = int(record.attributes.approximate_receive_count)
+    queue = _queue_of(names, record)
+    return Delivery(queue, record.body, sent_at, receives >= MAX_RECEIVES, receives > 1)
 
 
 def _schedule_retry(names: Names, record: SQSRecord, error: Exception) -> None:

@@ -6,6 +6,7 @@ import boto3
 import pytest
 from botocore.exceptions import ClientError
 
+from tests.support.faulty_scim import answering, is_patch
 from tests.support.harness import nonzero, patches
 from tests.support.local_stack import QUICK, eventually
 from tests.support.whole_accounts import Scim2Server
@@ -96,6 +97,19 @@ def test_a_failed_user_is_retried_and_a_malformed_message_is_kept(stack, centre)
     dead = client("sqs").receive_message(QueueUrl=stack.names.role_dead_letters)["Messages"]
     assert [message["Body"] for message in dead] == ["{not json"]
     assert stack.depth("bulk_dead_letters") == 0
+
+
+def test_a_leaver_who_keeps_failing_has_five_tries_after_the_first_and_is_kept(stack, centre):
+    leaver = centre.add_member("alice", role=False, holds=[FOREIGN_VALUE, ssh("alice")])
+    centre.scim_server.intercept = answering(400, is_patch)
+    stack.http.post(stack.deployed.webhook_url(), json={"user_uuid": leaver})
+    eventually(lambda: stack.depth("role_dead_letters"))
+    assert len(patches(centre)) == 6
+    centre.scim_server.intercept = None
+    stack.hourly()
+    stack.drained()
+    assert centre.scim.entitlements("alice") == [FOREIGN_VALUE]
+    assert stack.depth("role_dead_letters") == stack.depth("bulk_dead_letters") == 0
 
 
 def test_a_batch_reports_only_its_failed_messages(stack, centre):

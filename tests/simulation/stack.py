@@ -250,9 +250,8 @@ class Stack(Observer):
         began, was_on = self._scheduler.time, self.settings[SWITCH] == "true"
         for queue, body, receives in map(astuple, batch):
             self._scheduler.note(f"receive {receives}", body)
-            deliveries.append(
-                Delivery(queue, body, self._scheduler.time, receives == _MAX_RECEIVES)
-            )
+            is_last = receives == _MAX_RECEIVES
+            deliveries.append(Delivery(queue, body, self._scheduler.time, is_last, receives > 1))
         errors = operations.handle_deliveries(runtime, deliveries)
         for delivery, error in zip(deliveries, errors, strict=True):
             if error is None and was_on and self.settings[SWITCH] == "true":

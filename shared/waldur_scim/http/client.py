@@ -74,6 +74,8 @@ class RequestLimits:
     patience: float = math.inf
     #: The work can go on without the service, so nothing is waited for beyond `patience`.
     dispensable: bool = False
+    #: How many more times a failed request may be tried again, for all requests together.
+    retries_left: float = math.inf
     slots: threading.Semaphore = field(init=False)
     #: Held by the one request that finds out whether the service is back after a pause.
     first_after_pause: threading.Lock = field(init=False, default_factory=threading.Lock)
@@ -81,6 +83,11 @@ class RequestLimits:
 
     def __post_init__(self) -> None:
         self.slots = threading.Semaphore(self.concurrency)
+
+    def take_retry(self) -> bool:
+        """Uses up one of the retries. False if none was left."""
+        self.retries_left -= 1
+        return self.retries_left >= 0
 
 
 class Reply(NamedTuple):
@@ -249,7 +256,7 @@ class Http:
         pace, answered = self.limits.pace, self.limits.pace.answered
 
         def is_time_to_stop(state: tenacity.RetryCallState) -> bool:
-            is_late = self.clock.now() >= give_up_at
+            is_late = self.clock.now() >= give_up_at or not self.limits.take_retry()
             return (is_late and self.limits.dispensable) or is_last_attempt(
                 state, self.limits.patience, is_late, pace.answered > answered
             )

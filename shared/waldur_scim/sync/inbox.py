@@ -54,15 +54,19 @@ def _in_groups(jobs: dict[int, Job]) -> list[dict[int, Job]]:
     """
     groups: list[dict[int, Job]] = []
     room, last_kind = 0, None
-    for position, job in sorted(jobs.items(), key=lambda item: (item[1].lane, item[1].last_try)):
+    for position, job in sorted(jobs.items(), key=lambda item: _kind(item[1])):
         can_share = job.marks and job.lane <= Lane.NAMED_GRANT
-        kind = (job.lane, job.last_try) if can_share else None
+        kind = _kind(job) if can_share else None
         if kind is None or kind != last_kind or len(job.users) > room:
             groups.append({})
             room = _MOST_USERS_TOGETHER
         groups[-1][position] = job
         room, last_kind = room - len(job.users), kind
     return groups
+
+
+def _kind(job: Job) -> tuple[Lane, bool, bool]:
+    return job.lane, job.is_redelivered, job.last_try
 
 
 def _as_one(jobs: Sequence[Job]) -> Job:
@@ -84,6 +88,9 @@ def _errors_of(
             _hand_back(runtime, job)
             return {}
         failed = {result.user: result.error for result in work_on(runtime, job) if result.error}
+        if failed and job.is_quick_try:
+            runtime.dispatcher.send(Queue.ROLE, [Job(list(failed), Lane.RETRY_REMOVAL)])
+            return {}
     except NotConfigured as cause:
         log_skip(cause)
         return {}

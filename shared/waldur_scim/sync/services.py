@@ -65,11 +65,15 @@ def services_for_run(
 
 
 def services_for_worker(
-    runtime: Runtime, settings: Settings, users: float, priority: Priority
+    runtime: Runtime,
+    settings: Settings,
+    users: float,
+    priority: Priority,
+    retries: float = math.inf,
 ) -> AbstractContextManager[Services]:
-    return _services(
-        runtime, settings, _Need(users, priority, runtime.deadline, _patience(runtime))
-    )
+    """`retries` limits how often failed requests to each service are tried again, in all."""
+    need = _Need(users, priority, runtime.deadline, _patience(runtime), retries)
+    return _services(runtime, settings, need)
 
 
 def services_for_poll(runtime: Runtime, settings: Settings) -> AbstractContextManager[Services]:
@@ -101,6 +105,7 @@ class _Need(NamedTuple):
     priority: Priority
     deadline: float
     patience: float
+    retries: float = math.inf
     services: tuple[str, ...] = (_WALDUR, _SCIM)
 
 
@@ -133,7 +138,12 @@ def _services(runtime: Runtime, settings: Settings, need: _Need) -> Iterator[Ser
             (_SCIM, services.scim.http, slots.scim),
         ):
             http.limits = RequestLimits(
-                count, need.deadline, http.limits.pause, partial(tell_others, name), need.patience
+                count,
+                need.deadline,
+                http.limits.pause,
+                partial(tell_others, name),
+                need.patience,
+                retries_left=need.retries,
             )
         yield services
 

@@ -17,59 +17,108 @@ from waldur_scim_tools.sandbox.scim_light import LightScim
 from waldur_scim_tools.sandbox.server import App, Request, Response
 from waldur_scim_tools.sandbox.watching import watching
 
-_PROJECT, _FAILING, _IMPORT = "A project that changes", "20 users who fail for good", "An import"
-_LEAVERS = ("leaver1", "leaver2", "leaver3")
+_PROJECT, _IMPORT = "A project that changes", "An import"
+_FAILING_USERS = 20
+#: How the SCIM service answers a failing user's PATCH: after how many seconds, and with what.
+_FAILURES = {"400": (0, 400), "500": (0, 500), "204 and no change": (0, 204), "a hang": (25, 504)}
+# Long enough for the failing users' messages to be delivered three times.
+_SECONDS_OF_RETRIES = 60
+_LEAVERS = 3
 #: A host begins with a full run, and gives a function that waits for the end of that run.
 Host = Callable[[Population], AbstractContextManager[Callable[[], None]]]
 
 
 def table(size: int) -> Iterator[str]:
-    title = f"A leaver among {size:,} users: the longest of {len(_LEAVERS)} removals"
+    title = f"A leaver among {size:,} users: the longest removal"
     yield from head(title, "Host", "Behind", "Time", "Target", "Met")
     for name, host, target in (("`watch`", _watch, 10), ("The stack, by webhook", _stack, 3)):
-        for load in (_PROJECT, _FAILING, _IMPORT):
-            seconds = _longest_removal(size, host, load)
+        for load, seconds in _longest_removals(size, host):
             yield row(name, load, f"{seconds:.1f} s", f"{target} s", met(seconds <= target))
 
 
-def _longest_removal(size: int, host: Host, load: str) -> float:
-    population = Population(LightScim(SCIM_KEY), 0)
-    centre, world = population.centre, population.centre.world
-    with centre.hours_ago(48):
-        leavers = [centre.add_member(name, holds=[ssh(name)]) for name in _LEAVERS]
-        project = world.add_project("Large")
-        resource = world.add_resource(project, centre.offering)
-        names = [f"member{number}" for number in range(size)]
-        members = [centre.add_member(name, role=False) for name in names]
-        for name, member in zip(names, members, strict=True):
-            world.grant(member, project)
-            centre.scim.set_entitlements(name, [] if load == _IMPORT else [ssh(name)])
-    # So that the other work outlasts the leavers' removals.
-    centre.scim_server.latency = 0.100
-    with centre.serving(), host(population) as wait_for_first_run:
-        if load != _IMPORT:
-            wait_for_first_run()
+def _longest_removals(size: int, host: Host) -> Iterator[tuple[str, float]]:
+    for load in (_PROJECT, _IMPORT):
+        yield load, _behind_bulk_work(_Site(size, has_access=load != _IMPORT), host, load)
+    for answer, failure in _FAILURES.items():
+        first, later = _behind_failing_users(_Site(size, has_access=True), host, *failure)
+        yield f"{_FAILING_USERS} users who get {answer} for good, on their first try", first
+        yield "The same, on their retries", later
+
+
+class _Site:
+    """A large project's members, and leavers from another project."""
+
+    def __init__(self, size: int, *, has_access: bool) -> None:
+        self.population = Population(LightScim(SCIM_KEY), 0)
+        self.centre = centre = self.population.centre
+        with centre.hours_ago(48):
+            self._leavers = {
+                name: centre.add_member(name, holds=[ssh(name)])
+                for name in (f"leaver{number}" for number in range(_SECONDS_OF_RETRIES + 2))
+            }
+            self.project = centre.world.add_project("Large")
+            self.resource = centre.world.add_resource(self.project, centre.offering)
+            names = (f"member{number}" for number in range(size))
+            self.members = {name: centre.add_member(name, role=False) for name in names}
+            for name, member in self.members.items():
+                centre.world.grant(member, self.project)
+                centre.scim.set_entitlements(name, [ssh(name)] if has_access else [])
+        # So that the other work outlasts the leavers' removals.
+        centre.scim_server.latency = 0.100
+
+    def patched_members(self) -> set[str]:
+        requests = self.centre.scim_server.requests
+        return {r.path for r in requests if _is_members_patch(r)}
+
+    def time_a_leaver(self) -> float:
+        name, leaver = self._leavers.popitem()
+        began = time.perf_counter()
+        self.centre.world.revoke(leaver, self.centre.project)
+        wait_until(lambda: not self.centre.scim.entitlements(name), patience=300)
+        return time.perf_counter() - began
+
+
+def _is_members_patch(request: Request) -> bool:
+    return request.method == "PATCH" and "/member" in request.path
+
+
+def _behind_bulk_work(site: _Site, host: Host, load: str) -> float:
+    centre = site.centre
+    with centre.serving(), host(site.population) as wait_for_first_run:
         if load == _PROJECT:
-            world.set_resource_state(resource, "Erred")
-        elif load == _FAILING:
-            centre.scim_server.intercept = _fail_for_members
-            for member in members[:20]:
-                world.revoke(member, project)
-        wait_until(lambda: any(r.method == "PATCH" for r in centre.scim_server.requests[-50:]))
-        waits = []
-        for name, leaver in zip(_LEAVERS, leavers, strict=True):
-            began = time.perf_counter()
-            world.revoke(leaver, centre.project)
-            wait_until(lambda: not centre.scim.entitlements(name), patience=300)  # noqa: B023
-            waits.append(time.perf_counter() - began)
-        if all(bool(centre.scim.entitlements(name)) == (load == _IMPORT) for name in names):
+            wait_for_first_run()
+            centre.world.set_resource_state(site.resource, "Erred")
+        wait_until(site.patched_members)
+        longest = max(site.time_a_leaver() for _ in range(_LEAVERS))
+        if len(site.patched_members()) == len(site.members):
             raise SystemExit("the other work ended before the leavers' removals")
-    return max(waits)
+    return longest
 
 
-def _fail_for_members(request: Request, app: App) -> Response:
-    is_failing = request.method == "PATCH" and "/member" in request.path
-    return Response(500) if is_failing else app(request)
+def _behind_failing_users(
+    site: _Site, host: Host, delay: float, status: int
+) -> tuple[float, float]:
+    """A leaver just after the first of their removals is sent, and the longest of those after."""
+
+    def fail(request: Request, app: App) -> Response:
+        if not _is_members_patch(request):
+            return app(request)
+        time.sleep(delay)
+        return Response(status)
+
+    centre = site.centre
+    with centre.serving(), host(site.population) as wait_for_first_run:
+        wait_for_first_run()
+        centre.scim_server.intercept = fail
+        for member in list(site.members.values())[:_FAILING_USERS]:
+            centre.world.revoke(member, site.project)
+        wait_until(site.patched_members)
+        first, later = site.time_a_leaver(), []
+        end = time.monotonic() + _SECONDS_OF_RETRIES
+        while time.monotonic() < end:
+            later.append(site.time_a_leaver())
+            time.sleep(1)
+    return first, max(later)
 
 
 def _without_brake(population: Population) -> dict[str, str]:

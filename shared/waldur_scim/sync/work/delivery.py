@@ -19,6 +19,7 @@ class Delivery(NamedTuple):
     sent_at: float
     #: If it fails again, it becomes a dead letter.
     last_try: bool = False
+    is_redelivered: bool = False
 
     def job(self, now: float) -> Job:
         """Raises InputError if the message is malformed."""
@@ -33,7 +34,14 @@ class Delivery(NamedTuple):
             request = messages.parse(self.body)
             request = replace(request, changed_at=request.changed_at or self.sent_at)
             job = replace(Job.marking(marks_for(request, now)), wants_full_run=request.everybody)
-        return replace(job, last_try=self.last_try and not job.is_retry)
+        is_leaver = job.lane is Lane.NAMED_REMOVAL and not job.run
+        is_quick_try = self.queue is Queue.REMOVAL and is_leaver
+        return replace(
+            job,
+            last_try=self.last_try and not (job.is_retry or is_quick_try),
+            is_redelivered=self.is_redelivered,
+            is_quick_try=is_quick_try,
+        )
 
 
 def marks_for(request: SyncRequest, now: float) -> dict[str, WorkEntry]:

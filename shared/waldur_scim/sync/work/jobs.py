@@ -35,6 +35,11 @@ class Job:
     wants_full_run: bool = False
     #: SQS will not deliver it again, so a failure is reported as final.
     last_try: bool = True
+    #: SQS has delivered it before, so its users have had their turn as urgent work.
+    is_redelivered: bool = False
+    #: It has a worker of the removal queue, which the next leaver may need. So it hardly retries,
+    #: and the users who fail are sent on to the role queue.
+    is_quick_try: bool = False
 
     @classmethod
     def marking(cls, marks: Mapping[str, WorkEntry], run: str | None = None) -> Self:
@@ -60,17 +65,20 @@ class Job:
 
 
 class Queue(Enum):
-    #: Messages from outside, named users who may gain access, and members who may lose it.
+    #: Messages from outside, named users who may gain access, members who may lose it, and
+    #: removals that have failed.
     ROLE = "role"
-    #: The other work that takes access away, so that it never waits behind grants.
+    #: The other work that takes access away, so that it never waits behind grants or retries.
     REMOVAL = "removal"
     #: Grants to many users.
     BULK = "bulk"
 
     @classmethod
     def of(cls, lane: Lane, run: str | None = None) -> "Queue":
-        # A large project must not keep a named leaver waiting. A run's removals are braked.
-        if lane is Lane.NAMED_GRANT or (lane is Lane.GROUP_REMOVAL and not run):
+        # Neither a large project nor failing users may keep a named leaver waiting. A run's
+        # removals stay on the removal queue, because a job on the role queue cannot name a run.
+        can_take_long = lane in (Lane.GROUP_REMOVAL, Lane.RETRY_REMOVAL)
+        if lane is Lane.NAMED_GRANT or (can_take_long and not run):
             return cls.ROLE
         return cls.REMOVAL if lane <= Lane.RETRY_REMOVAL else cls.BULK
 

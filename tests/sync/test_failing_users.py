@@ -1,0 +1,124 @@
+"""On a stack, users who keep failing take neither the worker nor the slot that a leaver needs."""
+
+import json
+from contextlib import ExitStack
+
+import pytest
+
+from tests.support import faulty_scim as faulty
+from tests.support.faulty_scim import answering, applied_but, is_patch
+from tests.support.harness import patches
+from tests.support.members import populate
+from waldur_scim.errors import OutOfTime, ScimError
+from waldur_scim.sync import operations
+from waldur_scim.sync.services import Priority, services_for_worker
+from waldur_scim.sync.state import halt
+from waldur_scim.sync.work import work_list
+from waldur_scim.sync.work.delivery import Delivery
+from waldur_scim.sync.work.jobs import Job, Lane, Queue
+from waldur_scim_tools.sandbox.centre import FOREIGN_VALUE, ssh
+from waldur_scim_tools.sandbox.server import Response
+
+
+def leavers(centre, count, prefix="u", **options):
+    return populate(centre, count, prefix, role=False, synced=True, **options)
+
+
+def invoke(sync, deliveries):
+    sync.runtime.ends_at = sync.clock.now() + 60
+    return operations.handle_deliveries(sync.runtime, deliveries)
+
+
+def naming(users, queue=Queue.REMOVAL, **options):
+    return [Delivery(queue, json.dumps({"user_uuid": user}), 1, **options) for user in users]
+
+
+def is_for_a_failing_user(request):
+    return "failing" in request.path or "failing" in str(request.query)
+
+
+@pytest.mark.parametrize(("method", "most_requests"), [("PATCH", 10), ("GET", 19)])
+def test_failing_leavers_share_one_retry_and_go_on_to_the_role_queue(
+    centre, sync, monkeypatch, method, most_requests
+):
+    # One request at a time, because each wait moves the clock.
+    monkeypatch.setenv("SCIM_MAX_CONCURRENCY", "1")
+    failing, sound = leavers(centre, 9, "failing"), leavers(centre, 1)
+
+    def fails(request):
+        return request.method == method and is_for_a_failing_user(request)
+
+    centre.scim_server.intercept = answering(500, fails)
+    assert invoke(sync, naming(failing + sound)) == [None] * 10
+    assert centre.scim.entitlements("u0") == []
+    assert len(list(filter(fails, centre.scim_server.requests))) <= most_requests
+    assert sum(sync.clock.slept) < 2
+    assert dict(sync.sent) == {Queue.ROLE: [Job(failing, Lane.RETRY_REMOVAL)]}
+    assert sync.listed() == dict.fromkeys(failing, Lane.RETRY_REMOVAL)
+    assert (sync.metrics["RetriedSyncs"], sync.metrics["FailedSyncs"]) == ([9], [])
+
+
+def test_the_message_that_was_sent_on_fails_until_the_removal_is_made(centre, sync):
+    centre.scim_server.intercept = answering(400, is_patch)
+    invoke(sync, naming(leavers(centre, 1)))
+    [sent_on] = sync.queue
+    assert [type(error) for error in invoke(sync, [sent_on])] == [ScimError]
+    assert (len(sync.queue), sync.metrics["FailedSyncs"]) == (1, [1])
+    centre.scim_server.intercept = None
+    assert invoke(sync, [sent_on]) == [None]
+    assert (centre.scim.entitlements("u0"), sync.listed()) == ([], {})
+
+
+def test_a_leavers_message_stays_if_it_cannot_be_sent_on(centre, sync, monkeypatch):
+    def refuse(queue, jobs):
+        raise ConnectionError("SQS is down")
+
+    monkeypatch.setattr(sync, "send", refuse)
+    centre.scim_server.intercept = answering(400, is_patch)
+    errors = invoke(sync, naming(leavers(centre, 1)))
+    assert [type(error) for error in errors] == [ConnectionError]
+
+
+def test_one_passing_fault_does_not_send_a_leaver_behind_other_work(centre, sync):
+    centre.scim_server.intercept = answering(500, is_patch, times=1)
+    assert invoke(sync, naming(leavers(centre, 1))) == [None]
+    assert (centre.scim.entitlements("u0"), list(sync.queue)) == ([], [])
+
+
+def test_a_message_from_outside_keeps_all_its_retries(centre, sync):
+    centre.scim_server.intercept = answering(500, is_patch, times=4)
+    assert invoke(sync, naming(leavers(centre, 1), Queue.ROLE)) == [None]
+    assert (centre.scim.entitlements("u0"), list(sync.queue)) == ([], [])
+
+
+def test_a_quick_try_still_sees_damage_behind_an_error_and_a_lagging_read(open_centre, sync):
+    class WipesAndLags(faulty.FilteredRemoveWipes, faulty.Lagging):
+        pass
+
+    centre = open_centre(WipesAndLags(sync.clock))
+    users = leavers(centre, 5, holds=[FOREIGN_VALUE])
+    centre.scim_server.intercept = answering(applied_but(Response(500)), is_patch)
+    invoke(sync, naming(users))
+    assert (len(patches(centre)), sync.metrics["ForeignValuesLost"]) == (1, [1])
+    assert halt.read(sync.store)
+
+
+def test_a_poll_sends_failed_removals_to_the_role_queue(centre, sync):
+    [user] = leavers(centre, 1)
+    centre.scim_server.intercept = answering(400, is_patch)
+    sync.user(user)
+    work_list.wake_for_due(sync.store, sync, sync.clock.now() + 60, 20)
+    assert dict(sync.sent) == {Queue.ROLE: [Job([user], Lane.RETRY_REMOVAL, is_retry=True)]}
+
+
+def test_a_message_that_has_failed_leaves_the_last_slot_to_a_new_one(centre, sync):
+    old, new = leavers(centre, 2)
+    settings = sync.runtime.settings(writing=True)
+    with ExitStack() as others:
+        for _ in range(settings.waldur_concurrency - 1):
+            others.enter_context(
+                services_for_worker(sync.cold_runtime(), settings, 1, Priority.USUAL)
+            )
+        batch = naming([old], Queue.ROLE, is_redelivered=True) + naming([new], Queue.ROLE)
+        assert [type(error) for error in invoke(sync, batch)] == [OutOfTime, type(None)]
+    assert [centre.scim.entitlements(name) for name in ("u0", "u1")] == [[ssh("u0")], []]
