@@ -158,11 +158,10 @@ class SqliteStore:
         with self._transaction() as db:
             for user in users:
                 db.execute("INSERT OR IGNORE INTO users (user) VALUES (?)", [user])
-                holder, expiry, process, data, due_at = db.execute(_LEASE_OF, [user]).fetchone()
+                holder, expiry, process, text, due_at = db.execute(_LEASE_OF, [user]).fetchone()
                 if holder in (None, owner) or expiry <= now or not self._keeps_leases(process):
                     db.execute(_TAKE_LEASE, [owner, until, self._process, user])
-                    leased[user] = _record(user, data, due_at)
-                    _take_in_marks(db, user, _parsed(data), due_at)
+                    leased[user] = _take_in_marks(db, user, _parsed(text), due_at)
                     self._refused.pop(user, None)
                 elif process != self._process:
                     self._refused[user] = process
@@ -369,9 +368,11 @@ def _leased_work(db: sqlite3.Connection, user: str, owner: str) -> StoredWork:
     return _work(_parsed(row[0]), row[1])
 
 
-def _take_in_marks(db: sqlite3.Connection, user: str, data: Data, key: float | None) -> None:
+def _take_in_marks(db: sqlite3.Connection, user: str, data: Data, key: float | None) -> UserRecord:
+    """For a user who has just been leased. Returns their record."""
     if (work := _work(data, key)).during_lease:
         _put_user(db, user, data, work.for_new_lease())
+    return UserRecord.from_stored({**data, "user": user}, work.entry)
 
 
 def _put_user(db: sqlite3.Connection, user: str, data: Data, work: StoredWork) -> None:

@@ -17,10 +17,9 @@ _SECONDS_TO_SHOW = 5 * 60
 def in_force(stored: Blocks, records: Iterable[UserRecord], now: float) -> Blocks:
     blocks = {block.key: block for block in stored.all}
     for record in records:
-        if record.lifted and (own := blocks.get(key_of(record.user))):
-            made_at, lifted_at = record.lifted
-            if own.at == made_at and 0 <= now - lifted_at < _SECONDS_TO_SHOW:
-                del blocks[own.key]
+        just_lifted = record.lifted and 0 <= now - record.lifted.lifted_at < _SECONDS_TO_SHOW
+        if just_lifted and (own := blocks.get(key_of(record.user))) and record.has_lifted(own):
+            del blocks[own.key]
         if (copy := record.block) is None or record.has_lifted(copy):
             continue
         if block := blocks.get(copy.key):

@@ -67,6 +67,11 @@ class _LastSeenInWaldur:
     role_ends_at: float | None = None
 
 
+class LiftedBlock(NamedTuple):
+    made_at: float
+    lifted_at: float
+
+
 @dataclass
 class _Restrictions:
     """What keeps the user from access that Waldur calls for."""
@@ -75,8 +80,8 @@ class _Restrictions:
 
     #: A copy of the user's block, so that the block is found from an account or after a rename.
     block: Block | None = None
-    #: When the last lifted block was made, and when it was lifted.
-    lifted: tuple[float, ...] = ()
+    #: The last block that was lifted.
+    lifted: LiftedBlock | None = None
     #: For each value that Waldur calls for and that is not granted, the reason.
     refused: dict[str, str] = field(default_factory=dict)
     #: The other users whose claim to a login is the cause of those refusals.
@@ -86,7 +91,7 @@ class _Restrictions:
 
     def has_lifted(self, block: Block) -> bool:
         """A slow `block` can store its copy after the `unblock` that lifted it."""
-        return self.lifted[:1] == (block.at,)
+        return self.lifted is not None and self.lifted.made_at == block.at
 
 
 @dataclass
@@ -181,6 +186,7 @@ class UserRecord(_SyncProgress, _Restrictions, _LastSeenInWaldur, _Holdings, _Id
             "offering_users": tuple(map(intern, data.get("offering_users", ()))),
             "logins": {Login(intern(host), name): at for host, name, at in data.get("logins", ())},
             "block": Block.from_stored(data["block"]) if data.get("block") else None,
+            "lifted": LiftedBlock(*data["lifted"]) if data.get("lifted") else None,
             "service": intern(data.get("service", "")),
             "work": work,
         }
@@ -188,7 +194,7 @@ class UserRecord(_SyncProgress, _Restrictions, _LastSeenInWaldur, _Holdings, _Id
         return from_stored(cls, {**data, **tuples, **parsed})
 
 
-_PLAIN_TUPLES = ("unfiled", "lifted", "rivals", "disputed", "last_write", "row_digests")
+_PLAIN_TUPLES = ("unfiled", "rivals", "disputed", "last_write", "row_digests")
 _FIELD_NAMES = tuple(UserRecord.__dataclass_fields__)
 _values = attrgetter(*_FIELD_NAMES)
 

@@ -15,7 +15,7 @@ from waldur_scim.sync.services import services_for_block
 from waldur_scim.sync.state import ledger, watermark
 from waldur_scim.sync.state.audit import Change, Decision, PendingChange
 from waldur_scim.sync.state.blocks import Block, Blocks, key_of
-from waldur_scim.sync.state.users import UserRecord
+from waldur_scim.sync.state.users import LiftedBlock, UserRecord
 from waldur_scim.sync.state.work_entry import Lane, WorkEntry, merged
 from waldur_scim.sync.user_keys import is_orphan
 from waldur_scim.sync.work.jobs import Job
@@ -167,7 +167,7 @@ def unblock(runtime: Runtime, lifted: Block, person: str) -> None:
         # Remove the block under the lease, so that no worker grants from what it read during the
         # block.
         runtime.blocks.remove(lifted)
-        leased.block, leased.lifted = None, (lifted.at, clock.now())
+        leased.block, leased.lifted = None, LiftedBlock(lifted.at, clock.now())
         if is_orphan(lifted.user):
             # Without the block, nobody has asked for this orphan's values to be removed.
             leased.work = None
