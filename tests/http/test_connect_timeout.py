@@ -7,7 +7,8 @@ from urllib.parse import urlsplit
 import pytest
 
 from waldur_scim.errors import SyncError
-from waldur_scim.http.client import Network, RequestLimits
+from waldur_scim.http.client import Network
+from waldur_scim.http.limits import RequestLimits
 from waldur_scim.waldur.client import WaldurClient
 from waldur_scim_tools.sandbox.centre import SYNC_TOKEN
 

@@ -12,7 +12,7 @@ from tests.support.faulty_scim import answering, is_patch, methods
 from tests.support.harness import SkippingClock
 from tests.support.scim_service import scim_service
 from waldur_scim import ScimClient, ScimError, SyncError
-from waldur_scim.http.client import RequestLimits
+from waldur_scim.http.limits import RequestLimits
 from waldur_scim_tools.sandbox.centre import ssh
 from waldur_scim_tools.sandbox.server import Response, Server, json_response
 

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 from waldur_scim.errors import ScimError, SyncError
-from waldur_scim.http.client import Http, RequestLimits
+from waldur_scim.http.client import Http
+from waldur_scim.http.limits import RequestLimits
 from waldur_scim.scim.service import ScimService
 from waldur_scim.settings.names import Settings
 from waldur_scim.sync.runtime import Runtime

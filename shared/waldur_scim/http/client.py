@@ -2,31 +2,28 @@
 
 import json
 import logging
-import math
-import re
 import secrets
 import ssl
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from http.cookiejar import CookieJar, DefaultCookiePolicy
-from typing import Any, NamedTuple
 from urllib.parse import quote, urlencode
 
 import httpx
 import tenacity
 
-from waldur_scim import json_text
 from waldur_scim.clock import Clock
-from waldur_scim.errors import OutOfTime, ServiceError, excerpt
+from waldur_scim.errors import OutOfTime, ServiceError
 from waldur_scim.http import environment
 from waldur_scim.http.connect_timeout import sharing_the_timeout
 from waldur_scim.http.credentials import Credential, Headers
-from waldur_scim.http.dates import http_date, revised_offset
-from waldur_scim.http.pace import Pace
-from waldur_scim.http.retrying import LONGEST_PAUSE, Pause, is_last_attempt, retry_after
+from waldur_scim.http.dates import revised_offset
+from waldur_scim.http.failures import Failures, Service
+from waldur_scim.http.limits import RequestLimits
+from waldur_scim.http.reply import Reply
+from waldur_scim.http.retrying import LONGEST_PAUSE, Pause, is_last_attempt
 from waldur_scim.http.tls import ClientCertificate, tls_context
 from waldur_scim.settings.names import SETTINGS
 
@@ -37,7 +34,6 @@ UNIQUE_PARAMETER = "_"
 # With less time than this a request would time out, and a write might or might not land.
 _SHORTEST_REQUEST = 1.0
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout, httpx.ProxyError)
-_PROXY_FAULTS = (httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError)
 _EVERY_REQUEST = {
     "User-Agent": "waldur-scim-sync",
     "Cache-Control": "no-cache",
@@ -45,81 +41,6 @@ _EVERY_REQUEST = {
 }
 
 Params = Mapping[str, str | int | Sequence[str]]
-
-
-class Service(NamedTuple):
-    name: str
-    error: type[ServiceError]
-    url_setting: str
-    timeout_setting: str
-    media_type: str
-    ca_setting: str = ""
-    #: A reply with one of these keys holds somebody's credential, and is never quoted.
-    secret_keys: tuple[str, ...] = ()
-    #: If so, each GET gets a unique URL, because nginx's cache ignores `no-cache` and sends no
-    #: `Age`.
-    ignores_unknown_parameters: bool = False
-
-
-@dataclass
-class RequestLimits:
-    """What one piece of work may ask of a service."""
-
-    concurrency: int = 8
-    deadline: float = math.inf
-    pause: Pause = field(default_factory=Pause)
-    on_pause: Callable[[Pause], None] = lambda pause: None
-    #: Seconds after which a failing request is not tried again. One try times out after twice
-    #: this, unless the operator has raised the timeout.
-    patience: float = math.inf
-    #: The work can go on without the service, so nothing is waited for beyond `patience`.
-    dispensable: bool = False
-    #: How many more times a failed request may be tried again, for all requests together.
-    retries_left: float = math.inf
-    slots: threading.Semaphore = field(init=False)
-    #: Held by the one request that finds out whether the service is back after a pause.
-    first_after_pause: threading.Lock = field(init=False, default_factory=threading.Lock)
-    pace: Pace = field(init=False, default_factory=Pace)
-
-    def __post_init__(self) -> None:
-        self.slots = threading.Semaphore(self.concurrency)
-
-    def take_retry(self) -> bool:
-        """Uses up one of the retries. False if none was left."""
-        self.retries_left -= 1
-        return self.retries_left >= 0
-
-
-class Reply(NamedTuple):
-    status: int
-    headers: httpx.Headers
-    text: str
-
-    @property
-    def throttled(self) -> bool:
-        # Some gateways throttle with 403, and only the header tells that from a refused key.
-        return self.status == 429 or (self.status == 403 and "Retry-After" in self.headers)
-
-    @property
-    def date(self) -> float | None:
-        return http_date(self.headers.get("Date", ""))
-
-    @property
-    def cached(self) -> bool:
-        return re.match(r"0*[1-9]", self.headers.get("Age", "")) is not None
-
-    def asked_wait(self, now: float) -> float:
-        """The seconds in Retry-After, where the status gives that header a meaning."""
-        if not (self.throttled or self.status == 503):
-            return 0
-        return retry_after(self.headers.get("Retry-After", ""), self.date or now)
-
-    def json(self) -> Any:
-        """The parsed body, or None where it is empty or not JSON."""
-        try:
-            return json_text.parse(self.text)
-        except (ValueError, RecursionError):
-            return None
 
 
 @dataclass(frozen=True)
@@ -185,11 +106,11 @@ class Http:
         self._credential = credential
         self._timeout = timeout
         self._timeout_was_raised = timeout > SETTINGS[service.timeout_setting].parse(None)
-        self._proxy = None if network.transport else environment.proxy_for(base_url)
+        proxy = None if network.transport else environment.proxy_for(base_url)
+        self._failures = Failures(service, base_url, credential, certificate, proxy, self.clock)
         # Redirects stay off: one would turn a PATCH into a GET and take the key to another host.
         self._client = httpx.Client(
-            transport=network.transport
-            or _transport(base_url, ca_bundle, certificate, self._proxy),
+            transport=network.transport or _transport(base_url, ca_bundle, certificate, proxy),
             trust_env=False,
             # Some servers take a request with a session cookie for a browser's, and refuse it.
             cookies=CookieJar(DefaultCookiePolicy(allowed_domains=[])),
@@ -229,7 +150,9 @@ class Http:
 
         def quoted(reply: Reply, length: int) -> str:
             secret = any(f'"{key}"' in reply.text for key in self._service.secret_keys)
-            return "(withheld)" if confidential or secret else self._quote(reply.text, length)
+            if confidential or secret:
+                return "(withheld)"
+            return self._failures.quote(reply.text, length)
 
         def send(proof: Headers) -> Reply:
             reply = self._send(method, url, content, headers | proof)
@@ -243,9 +166,9 @@ class Http:
             if refused and self._credential.renew(proof, reply.status):
                 reply = send(self._credential.headers())
             if reply.cached and method == "GET":
-                raise self._stale()
+                raise self._failures.stale()
             if reply.status >= 300:
-                raise self._refusal(reply, "" if confidential else quoted(reply, 200))
+                raise self._failures.refusal(reply, "" if confidential else quoted(reply, 200))
             return reply
 
         return self._retrying(partial(_may_resend, method, retry))(attempt)
@@ -304,8 +227,9 @@ class Http:
                     reply = self._read(response)
             except httpx.HTTPError as error:
                 log.debug("%s %s -> %s", method, url, type(error).__name__)
-                raise self._certificate_refusal(str(error)) or self._failure(error) from error
-            if reply.status == 400 and (refusal := self._certificate_refusal(reply.text)):
+                refusal = self._failures.certificate_refusal(str(error))
+                raise refusal or self._failures.without_reply(error) from error
+            if reply.status == 400 and (refusal := self._failures.certificate_refusal(reply.text)):
                 raise refusal
             self._pause_if_asked(reply)
             self._learn_clock(reply, sent_at)
@@ -335,35 +259,6 @@ class Http:
             offset = revised_offset(offset, date, sent_at, self.clock.now())
         self.clock_offset, self.answered_at = offset, sent_at + offset
 
-    def _certificate_refusal(self, said: str) -> ServiceError | None:
-        cause = self.certificate.refusal(said, self.clock.now())
-        message = f"{self._service.name} request failed: {self._base_url} {cause}"
-        return self._service.error(message, stops_run=True) if cause else None
-
-    def _failure(self, error: httpx.HTTPError) -> ServiceError:
-        service, proxy = self._service, self._proxy
-        cause = f"{type(error).__name__} ({self._quote(str(error), 200)})"
-        # TLS with the service, inside the proxy's tunnel, also fails as a ConnectError.
-        if proxy and isinstance(error, _PROXY_FAULTS) and "[SSL" not in str(error):
-            return service.error(
-                f"the proxy in {proxy.variable} gave no connection to {self._base_url}: {cause}; "
-                f"check {proxy.variable} and NO_PROXY",
-                transient=True,
-                stops_run=True,
-            )
-        route = f" through the proxy in {proxy.variable}" if proxy else ""
-        untrusted, advice = "CERTIFICATE_VERIFY_FAILED" in str(error), ""
-        if untrusted:
-            suspects = filter(None, (environment.trust_variable(), service.url_setting))
-            advice = f"; check {', '.join(suspects)} and {service.ca_setting}"
-        elif isinstance(error, httpx.ReadTimeout):
-            advice = f"; a slow service needs a higher {service.timeout_setting}"
-        return service.error(
-            f"{service.name} request failed: {cause} at {self._base_url}{route}{advice}",
-            transient=not untrusted,
-            stops_run=untrusted,
-        )
-
     def _read(self, response: httpx.Response) -> Reply:
         # httpx times each read alone, so a reply that trickles in needs a limit of its own.
         give_up_at = min(self.clock.now() + 2 * self._timeout, self.limits.deadline)
@@ -388,35 +283,3 @@ class Http:
         if seconds > self.limits.pause.left(now):
             self.limits.pause = Pause(now, now + seconds)
             self.limits.on_pause(self.limits.pause)
-
-    def _stale(self) -> ServiceError:
-        return self._service.error(
-            f"{self._service.name} request was answered from a cache, so the answer may be out of "
-            f"date; switch caching off for {self._base_url}",
-            transient=True,
-        )
-
-    def _refusal(self, reply: Reply, detail: str) -> ServiceError:
-        service, status = self._service, reply.status
-        if status < 400:
-            detail = f"redirects are not followed; check {service.url_setting}"
-        elif status == 401:
-            detail = f"the credential was refused; check {self._credential.setting}"
-            detail += f": {self._credential.advice}" if self._credential.advice else ""
-        elif status == 407 and self._proxy:
-            detail = f"the proxy wants a name and password; check {self._proxy.variable}"
-        elif status in (502, 504) and self._proxy:
-            detail = f"through the proxy in {self._proxy.variable}. {detail}".strip()
-        if (asked := reply.asked_wait(self.clock.now())) > LONGEST_PAUSE:
-            detail = f"it asks for a wait of {asked:.0f} s. {detail}".strip()
-        return service.error(
-            f"{service.name} request failed [{status}]" + (f": {detail}" if detail else ""),
-            status=429 if reply.throttled else status,
-            body=reply.json(),
-            transient=reply.throttled or status == 408 or (status >= 500 and status != 501),
-            stops_run=status < 400 or status in (401, 407),
-            retry_after=asked,
-        )
-
-    def _quote(self, text: str, length: int) -> str:
-        return excerpt(self._credential.hide(text), length)

@@ -10,8 +10,10 @@ from typing import Any
 from urllib.parse import quote
 
 from waldur_scim.errors import ScimError, TokenError
-from waldur_scim.http.client import Http, Network, RequestLimits, Service
+from waldur_scim.http.client import Http, Network
 from waldur_scim.http.credentials import Credential, Headers
+from waldur_scim.http.failures import Service
+from waldur_scim.http.limits import RequestLimits
 from waldur_scim.http.tls import ClientCertificate
 from waldur_scim.scim.resources import lower_keys
 from waldur_scim.settings.names import Settings

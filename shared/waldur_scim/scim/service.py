@@ -10,7 +10,9 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from waldur_scim.errors import ScimError
-from waldur_scim.http.client import Http, Network, Reply, Service
+from waldur_scim.http.client import Http, Network
+from waldur_scim.http.failures import Service
+from waldur_scim.http.reply import Reply
 from waldur_scim.scim import auth, resources
 from waldur_scim.scim.damage import WriteKind
 from waldur_scim.scim.dialect import Dialect

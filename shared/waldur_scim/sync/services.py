@@ -10,7 +10,7 @@ from typing import NamedTuple
 from waldur_scim.entitlements.brake import Brake
 from waldur_scim.entitlements.rules import Rules
 from waldur_scim.errors import OutOfTime
-from waldur_scim.http.client import RequestLimits
+from waldur_scim.http.limits import RequestLimits
 from waldur_scim.http.retrying import Pause
 from waldur_scim.scim.service import ScimService
 from waldur_scim.settings.names import Settings

@@ -3,7 +3,8 @@
 import re
 
 from waldur_scim.errors import NotConfigured, SyncError, WaldurError
-from waldur_scim.http.client import Network, RequestLimits
+from waldur_scim.http.client import Network
+from waldur_scim.http.limits import RequestLimits
 from waldur_scim.settings.names import SETTINGS
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.waldur.client import WaldurClient

@@ -9,8 +9,9 @@ from typing import NamedTuple, TypeVar
 from waldur_scim.entitlements.facts import Offering, OfferingUser, Resource, User
 from waldur_scim.entitlements.identifiers import as_uuid, folded
 from waldur_scim.errors import TooManyRows, WaldurError
-from waldur_scim.http.client import Http, Network, Params, Service
+from waldur_scim.http.client import Http, Network, Params
 from waldur_scim.http.credentials import Credential
+from waldur_scim.http.failures import Service
 from waldur_scim.http.tls import ClientCertificate
 from waldur_scim.waldur import rows
 from waldur_scim.waldur.paging import MAX_ROWS, QueryTooLong, in_parts, read_all, read_page

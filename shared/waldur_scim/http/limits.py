@@ -1,0 +1,36 @@
+"""What one piece of work may ask of a service: how many requests at once, and for how long."""
+
+import math
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from waldur_scim.http.pace import Pace
+from waldur_scim.http.retrying import Pause
+
+
+@dataclass
+class RequestLimits:
+    concurrency: int = 8
+    deadline: float = math.inf
+    pause: Pause = field(default_factory=Pause)
+    on_pause: Callable[[Pause], None] = lambda pause: None
+    #: Seconds after which a failing request is not tried again. One try times out after twice
+    #: this, unless the operator has raised the timeout.
+    patience: float = math.inf
+    #: The work can go on without the service, so nothing is waited for beyond `patience`.
+    dispensable: bool = False
+    #: How many more times a failed request may be tried again, for all requests together.
+    retries_left: float = math.inf
+    slots: threading.Semaphore = field(init=False)
+    #: Held by the one request that finds out whether the service is back after a pause.
+    first_after_pause: threading.Lock = field(init=False, default_factory=threading.Lock)
+    pace: Pace = field(init=False, default_factory=Pace)
+
+    def __post_init__(self) -> None:
+        self.slots = threading.Semaphore(self.concurrency)
+
+    def take_retry(self) -> bool:
+        """Uses up one of the retries. False if none was left."""
+        self.retries_left -= 1
+        return self.retries_left >= 0
