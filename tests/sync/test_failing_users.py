@@ -29,8 +29,8 @@ def invoke(sync, deliveries):
     return operations.handle_deliveries(sync.runtime, deliveries)
 
 
-def naming(users, queue=Queue.REMOVAL, **options):
-    return [Delivery(queue, json.dumps({"user_uuid": user}), 1, **options) for user in users]
+def naming(users, queue=Queue.REMOVAL, sent_at=1, **options):
+    return [Delivery(queue, json.dumps({"user_uuid": user}), sent_at, **options) for user in users]
 
 
 def is_for_a_failing_user(request):
@@ -122,3 +122,22 @@ def test_a_message_that_has_failed_leaves_the_last_slot_to_a_new_one(centre, syn
         batch = naming([old], Queue.ROLE, is_redelivered=True) + naming([new], Queue.ROLE)
         assert [type(error) for error in invoke(sync, batch)] == [OutOfTime, type(None)]
     assert [centre.scim.entitlements(name) for name in ("u0", "u1")] == [[ssh("u0")], []]
+
+
+def test_batches_of_leavers_leave_the_last_slot_to_the_next_leaver(centre, sync):
+    settings = sync.runtime.settings(writing=True)
+    with ExitStack() as stuck:
+        for _ in range(2):
+            stuck.enter_context(
+                services_for_worker(sync.cold_runtime(), settings, 10, Priority.URGENT)
+            )
+        assert invoke(sync, naming(leavers(centre, 1))) == [None]
+    assert centre.scim.entitlements("u0") == []
+
+
+def test_the_newest_leaver_of_a_batch_goes_first(centre, sync, monkeypatch):
+    monkeypatch.setenv("SCIM_MAX_CONCURRENCY", "1")
+    now = sync.clock.now()
+    ages = dict(zip(leavers(centre, 3), (20, 0, 10), strict=True))
+    invoke(sync, [naming([user], sent_at=now - age)[0] for user, age in ages.items()])
+    assert [patch.path.rsplit("/", 1)[1] for patch in patches(centre)] == ["u1", "u2", "u0"]
