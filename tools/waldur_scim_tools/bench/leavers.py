@@ -5,9 +5,13 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from waldur_scim.local.runtime import local_runtime
 from waldur_scim.sync import queries
+from waldur_scim.sync.runtime import Runtime
+from waldur_scim.sync.state.work_entry import Lane
+from waldur_scim.sync.work import work_list
 from waldur_scim_tools.bench.on_stack import OnStack, wait_until
 from waldur_scim_tools.bench.population import Population
 from waldur_scim_tools.bench.tables import head, met, row
@@ -24,8 +28,17 @@ _FAILURES = {"400": (0, 400), "500": (0, 500), "204 and no change": (0, 204), "a
 # Long enough for the failing users' messages to be delivered three times.
 _SECONDS_OF_RETRIES = 60
 _LEAVERS = 3
-#: A host begins with a full run, and gives a function that waits for the end of that run.
-Host = Callable[[Population], AbstractContextManager[Callable[[], None]]]
+_MOST_LEAVERS = 200
+
+
+class _Running(NamedTuple):
+    """A host that has begun its first full run."""
+
+    runtime: Runtime
+    wait_for_first_run: Callable[[], None]
+
+
+Host = Callable[[Population], AbstractContextManager[_Running]]
 
 
 def table(size: int) -> Iterator[str]:
@@ -54,7 +67,7 @@ class _Site:
         with centre.hours_ago(48):
             self._leavers = {
                 name: centre.add_member(name, holds=[ssh(name)])
-                for name in (f"leaver{number}" for number in range(_SECONDS_OF_RETRIES + 2))
+                for name in (f"leaver{number}" for number in range(_MOST_LEAVERS))
             }
             self.project = centre.world.add_project("Large")
             self.resource = centre.world.add_resource(self.project, centre.offering)
@@ -77,6 +90,14 @@ class _Site:
         wait_until(lambda: not self.centre.scim.entitlements(name), patience=300)
         return time.perf_counter() - began
 
+    def longest_removal_until(self, is_over: Callable[[], bool]) -> float:
+        """Times one leaver after another, and at least one."""
+        times = [self.time_a_leaver()]
+        while not is_over():
+            time.sleep(1)
+            times.append(self.time_a_leaver())
+        return max(times)
+
 
 def _is_members_patch(request: Request) -> bool:
     return request.method == "PATCH" and "/member" in request.path
@@ -84,9 +105,9 @@ def _is_members_patch(request: Request) -> bool:
 
 def _behind_bulk_work(site: _Site, host: Host, load: str) -> float:
     centre = site.centre
-    with centre.serving(), host(site.population) as wait_for_first_run:
+    with centre.serving(), host(site.population) as running:
         if load == _PROJECT:
-            wait_for_first_run()
+            running.wait_for_first_run()
             centre.world.set_resource_state(site.resource, "Erred")
         wait_until(site.patched_members)
         longest = max(site.time_a_leaver() for _ in range(_LEAVERS))
@@ -98,7 +119,7 @@ def _behind_bulk_work(site: _Site, host: Host, load: str) -> float:
 def _behind_failing_users(
     site: _Site, host: Host, delay: float, status: int
 ) -> tuple[float, float]:
-    """A leaver just after the first of their removals is sent, and the longest of those after."""
+    """The longest removal until each of them has failed once, and the longest from then on."""
 
     def fail(request: Request, app: App) -> Response:
         if not _is_members_patch(request):
@@ -107,18 +128,20 @@ def _behind_failing_users(
         return Response(status)
 
     centre = site.centre
-    with centre.serving(), host(site.population) as wait_for_first_run:
-        wait_for_first_run()
+    with centre.serving(), host(site.population) as running:
+        running.wait_for_first_run()
         centre.scim_server.intercept = fail
         for member in list(site.members.values())[:_FAILING_USERS]:
             centre.world.revoke(member, site.project)
         wait_until(site.patched_members)
-        first, later = site.time_a_leaver(), []
+        first = site.longest_removal_until(lambda: _have_all_failed(running.runtime))
         end = time.monotonic() + _SECONDS_OF_RETRIES
-        while time.monotonic() < end:
-            later.append(site.time_a_leaver())
-            time.sleep(1)
-    return first, max(later)
+        return first, site.longest_removal_until(lambda: time.monotonic() > end)
+
+
+def _have_all_failed(runtime: Runtime) -> bool:
+    failed = work_list.places(runtime.store, Lane.RETRY_REMOVAL, Lane.RETRY_REMOVAL)
+    return len(failed) >= _FAILING_USERS
 
 
 def _without_brake(population: Population) -> dict[str, str]:
@@ -126,17 +149,17 @@ def _without_brake(population: Population) -> dict[str, str]:
 
 
 @contextmanager
-def _watch(population: Population) -> Iterator[Callable[[], None]]:
+def _watch(population: Population) -> Iterator[_Running]:
     with tempfile.TemporaryDirectory() as folder:
         settings = population.settings_with_state(f"{folder}/state") | _without_brake(population)
         with watching(settings, Path(folder, "log")), local_runtime(settings) as runtime:
-            yield lambda: wait_until(lambda: queries.last_success(runtime), 0.2)
+            yield _Running(runtime, lambda: wait_until(lambda: queries.last_success(runtime), 0.2))
 
 
 @contextmanager
-def _stack(population: Population) -> Iterator[Callable[[], None]]:
+def _stack(population: Population) -> Iterator[_Running]:
     with running_emulator():
         stack = OnStack(population, "leavers", _without_brake(population))
         stack.register_webhook()
         run = stack.start_full_sync()
-        yield lambda: stack.wait_for(run)
+        yield _Running(stack.runtime, lambda: stack.wait_for(run))

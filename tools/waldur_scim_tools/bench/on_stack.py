@@ -84,7 +84,7 @@ class OnStack:
             self._stack.put_setting(SETTINGS[setting], value)
         self._http = httpx.Client(headers={"Authorization": f"Token {STAFF_TOKEN}"}, timeout=60)
         # It asks the tables directly, so that watching adds to none of the counts.
-        self._runtime = stack_runtime(self._stack.names, Observer())
+        self.runtime = stack_runtime(self._stack.names, Observer())
 
     def register_webhook(self) -> None:
         """From here on, each change in Waldur is posted to the stack as Waldur would post it."""
@@ -121,7 +121,7 @@ class OnStack:
             if jobs := self.bulk_jobs():
                 time.sleep(jobs / 100)
                 return False
-            return queries.run_status(self._runtime, run)["state"] not in queries.UNDER_WAY
+            return queries.run_status(self.runtime, run)["state"] not in queries.UNDER_WAY
 
         wait_until(has_ended, 0.05, patience=900)
 
