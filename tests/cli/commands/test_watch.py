@@ -90,6 +90,26 @@ def test_a_removal_outlives_an_outage_and_a_kill_and_its_fault_is_logged_once(ce
     assert watch.get("/healthz").status_code == 200
 
 
+def test_a_user_who_changes_during_a_failing_try_is_not_logged_as_working_again(centre, start):
+    [alice] = members(centre, "alice", holds=[ssh("alice")])
+    watch = start()
+    assert soon(lambda: [r["state"] for r in data("status")["runs"]] == ["completed"] * 2)
+    patches = []
+
+    def refuse_slowly(request, app):
+        if request.method != "PATCH":
+            return app(request)
+        patches.append(request)
+        centre.world.set_active(alice, len(patches) % 2 == 0)
+        time.sleep(1.2)
+        return Response(400)
+
+    centre.scim_server.intercept = refuse_slowly
+    centre.world.revoke(alice, centre.project)
+    assert soon(lambda: watch.metric("changes_total", outcome="failed") >= 2)
+    assert "works again" not in watch.log
+
+
 def test_it_is_unhealthy_once_its_state_is_gone(centre, start, tmp_path):
     members(centre, "alice")
     state = tmp_path / "state.sqlite3"

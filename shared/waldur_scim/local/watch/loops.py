@@ -141,11 +141,12 @@ class Watch:
             return _PAUSE_AFTER_OUTAGE if is_retrying else _TICK / 10
         if not results:
             self._shared.wait(wake_count, _TICK if results is None else _TICK / 10)
-        if self._faults.is_on(_SYNCING) and not _has_retries(runtime):
+        if self._faults.is_on(_SYNCING) and not _has_unfinished_work(runtime):
             self._faults.end(_SYNCING)
         return 0
 
 
-def _has_retries(runtime: Runtime) -> bool:
-    lanes = (Lane.PROJECT, Lane.RETRY_REMOVAL, Lane.RETRY_GRANT)
+def _has_unfinished_work(runtime: Runtime) -> bool:
+    # A user who failed can be in any lane, because a new change moves their entry.
+    lanes = (lane for lane in Lane if not lane.is_waiting)
     return any(work_list.due(runtime.store, lane, math.inf, limit=1) for lane in lanes)
