@@ -13,6 +13,7 @@ from waldur_scim.errors import OutOfTime, ScimError
 from waldur_scim.sync import operations
 from waldur_scim.sync.services import Priority, services_for_worker
 from waldur_scim.sync.state import halt
+from waldur_scim.sync.state.work_entry import WorkEntry
 from waldur_scim.sync.work import work_list
 from waldur_scim.sync.work.delivery import Delivery
 from waldur_scim.sync.work.jobs import Job, Lane, Queue
@@ -37,25 +38,19 @@ def is_for_a_failing_user(request):
     return "failing" in request.path or "failing" in str(request.query)
 
 
-@pytest.mark.parametrize(("method", "most_requests"), [("PATCH", 10), ("GET", 19)])
-def test_failing_leavers_share_one_retry_and_go_on_to_the_role_queue(
-    centre, sync, monkeypatch, method, most_requests
-):
-    # One request at a time, because each wait moves the clock.
-    monkeypatch.setenv("SCIM_MAX_CONCURRENCY", "1")
-    failing, sound = leavers(centre, 9, "failing"), leavers(centre, 1)
+@pytest.mark.parametrize("method", ["PATCH", "GET"])
+def test_failing_leavers_go_on_to_the_role_queue_as_one_job(centre, sync, method):
+    failing, sound = leavers(centre, 2, "failing"), leavers(centre, 1)
 
     def fails(request):
         return request.method == method and is_for_a_failing_user(request)
 
     centre.scim_server.intercept = answering(500, fails)
-    assert invoke(sync, naming(failing + sound)) == [None] * 10
+    assert invoke(sync, naming(failing + sound)) == [None] * 3
     assert centre.scim.entitlements("u0") == []
-    assert len(list(filter(fails, centre.scim_server.requests))) <= most_requests
-    assert sum(sync.clock.slept) < 2
     assert dict(sync.sent) == {Queue.ROLE: [Job(failing, Lane.RETRY_REMOVAL)]}
     assert sync.listed() == dict.fromkeys(failing, Lane.RETRY_REMOVAL)
-    assert (sync.metrics["RetriedSyncs"], sync.metrics["FailedSyncs"]) == ([9], [])
+    assert (sync.metrics["RetriedSyncs"], sync.metrics["FailedSyncs"]) == ([2], [])
 
 
 def test_the_message_that_was_sent_on_fails_until_the_removal_is_made(centre, sync):
@@ -79,28 +74,51 @@ def test_a_leavers_message_stays_if_it_cannot_be_sent_on(centre, sync, monkeypat
     assert [type(error) for error in errors] == [ConnectionError]
 
 
-def test_one_passing_fault_does_not_send_a_leaver_behind_other_work(centre, sync):
-    centre.scim_server.intercept = answering(500, is_patch, times=1)
+def test_passing_faults_do_not_send_a_leaver_behind_other_work(centre, sync):
+    centre.scim_server.intercept = answering(500, is_patch, times=2)
     assert invoke(sync, naming(leavers(centre, 1))) == [None]
     assert (centre.scim.entitlements("u0"), list(sync.queue)) == ([], [])
 
 
-def test_a_message_from_outside_keeps_all_its_retries(centre, sync):
-    centre.scim_server.intercept = answering(500, is_patch, times=4)
-    assert invoke(sync, naming(leavers(centre, 1), Queue.ROLE)) == [None]
-    assert (centre.scim.entitlements("u0"), list(sync.queue)) == ([], [])
+class WipesAndLags(faulty.FilteredRemoveWipes, faulty.Lagging):
+    pass
 
 
-def test_a_quick_try_still_sees_damage_behind_an_error_and_a_lagging_read(open_centre, sync):
-    class WipesAndLags(faulty.FilteredRemoveWipes, faulty.Lagging):
-        pass
+def after_a_failing_neighbour(intercept):
+    neighbour_fails = answering(500, is_for_a_failing_user)
+    return lambda request, app: neighbour_fails(request, lambda same: intercept(same, app))
 
+
+def test_a_failing_neighbour_does_not_hide_damage_behind_an_error_and_a_lagging_read(
+    open_centre, sync
+):
     centre = open_centre(WipesAndLags(sync.clock))
-    users = leavers(centre, 5, holds=[FOREIGN_VALUE])
-    centre.scim_server.intercept = answering(applied_but(Response(500)), is_patch)
+    users = leavers(centre, 1, "failing") + leavers(centre, 5, holds=[FOREIGN_VALUE])
+    applied = answering(applied_but(Response(500)), is_patch)
+    centre.scim_server.intercept = after_a_failing_neighbour(applied)
     invoke(sync, naming(users))
     assert (len(patches(centre)), sync.metrics["ForeignValuesLost"]) == (1, [1])
     assert halt.read(sync.store)
+
+
+def test_a_failing_neighbour_does_not_hide_damage_behind_a_failed_read(open_centre, sync):
+    centre = open_centre(faulty.FilteredRemoveWipes())
+    users = leavers(centre, 1, "failing") + leavers(centre, 1, holds=[FOREIGN_VALUE])
+    check = answering(502, lambda request: request.method == "GET" and patches(centre), times=1)
+    centre.scim_server.intercept = after_a_failing_neighbour(check)
+    invoke(sync, naming(users))
+    assert sync.metrics["ForeignValuesLost"] == [1]
+    assert halt.read(sync.store)
+
+
+def test_a_polls_retry_is_not_sent_on_because_the_next_poll_sends_another(centre, sync):
+    [user] = leavers(centre, 1)
+    now = sync.clock.now()
+    work_list.mark(sync.store, {user: WorkEntry.new(Lane.NAMED_REMOVAL, now - 60, "poll")})
+    work_list.wake_for_due(sync.store, sync, now, 20)
+    centre.scim_server.intercept = answering(400, is_patch)
+    assert invoke(sync, [sync.queue.popleft()]) == [None]
+    assert (list(sync.queue), sync.listed()) == ([], {user: Lane.RETRY_REMOVAL})
 
 
 def test_a_poll_sends_failed_removals_to_the_role_queue(centre, sync):

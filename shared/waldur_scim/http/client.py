@@ -179,7 +179,7 @@ class Http:
         pace, answered = self.limits.pace, self.limits.pace.answered
 
         def is_time_to_stop(state: tenacity.RetryCallState) -> bool:
-            is_late = self.clock.now() >= give_up_at or not self.limits.take_retry()
+            is_late = self.clock.now() >= give_up_at
             return (is_late and self.limits.dispensable) or is_last_attempt(
                 state, self.limits.patience, is_late, pace.answered > answered
             )

@@ -20,8 +20,6 @@ class RequestLimits:
     patience: float = math.inf
     #: The work can go on without the service, so nothing is waited for beyond `patience`.
     dispensable: bool = False
-    #: How many more times a failed request may be tried again, for all requests together.
-    retries_left: float = math.inf
     slots: threading.Semaphore = field(init=False)
     #: Held by the one request that finds out whether the service is back after a pause.
     first_after_pause: threading.Lock = field(init=False, default_factory=threading.Lock)
@@ -29,8 +27,3 @@ class RequestLimits:
 
     def __post_init__(self) -> None:
         self.slots = threading.Semaphore(self.concurrency)
-
-    def take_retry(self) -> bool:
-        """Uses up one of the retries. False if none was left."""
-        self.retries_left -= 1
-        return self.retries_left >= 0

@@ -117,10 +117,7 @@ class Edit:
         dialect = self.scim.dialect
         if self.may_still_land and dialect.reads_lag:
             return self._settled(self._read())
-        # Work that has used up its retries must end soon. It still waits for an add, which the next
-        # try would otherwise store twice.
-        may_wait = self.add or self.scim.http.limits.retries_left > 0
-        if self.may_still_land and not dialect.add_is_saved and may_wait:
+        if self.may_still_land and not dialect.add_is_saved:
             # No write has shown yet whether reads lag here.
             self.scim.http.wait(_USUAL_LAG)
         return self._read()

@@ -156,7 +156,7 @@ class _Write:
                 continue
             fruitless, ignored = fruitless + 1, ignored + (same and not refusal)
             is_last = fruitless == _FRUITLESS_ATTEMPTS or ignored == _IGNORED_ATTEMPTS
-            if is_last or http.clock.now() >= give_up_at or not http.limits.take_retry():
+            if is_last or http.clock.now() >= give_up_at:
                 if refusal:
                     raise refusal
                 return piece, self._with_advice(_no_effect(self._to_do(self.plan())), piece)

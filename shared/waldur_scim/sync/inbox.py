@@ -91,7 +91,7 @@ def _errors_of(
             _hand_back(runtime, job)
             return {}
         failed = {result.user: result.error for result in work_on(runtime, job) if result.error}
-        if failed and job.is_quick_try:
+        if failed and job.sends_failures_on:
             runtime.dispatcher.send(Queue.ROLE, [Job(list(failed), Lane.RETRY_REMOVAL)])
             return {}
     except NotConfigured as cause:

@@ -65,14 +65,9 @@ def services_for_run(
 
 
 def services_for_worker(
-    runtime: Runtime,
-    settings: Settings,
-    users: float,
-    priority: Priority,
-    retries: float = math.inf,
+    runtime: Runtime, settings: Settings, users: float, priority: Priority
 ) -> AbstractContextManager[Services]:
-    """`retries` limits how often failed requests to each service are tried again, in all."""
-    need = _Need(users, priority, runtime.deadline, _patience(runtime), retries)
+    need = _Need(users, priority, runtime.deadline, _patience(runtime))
     return _services(runtime, settings, need)
 
 
@@ -105,7 +100,6 @@ class _Need(NamedTuple):
     priority: Priority
     deadline: float
     patience: float
-    retries: float = math.inf
     services: tuple[str, ...] = (_WALDUR, _SCIM)
 
 
@@ -138,12 +132,7 @@ def _services(runtime: Runtime, settings: Settings, need: _Need) -> Iterator[Ser
             (_SCIM, services.scim.http, slots.scim),
         ):
             http.limits = RequestLimits(
-                count,
-                need.deadline,
-                http.limits.pause,
-                partial(tell_others, name),
-                need.patience,
-                retries_left=need.retries,
+                count, need.deadline, http.limits.pause, partial(tell_others, name), need.patience
             )
         yield services
 

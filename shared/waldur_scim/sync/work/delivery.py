@@ -35,12 +35,12 @@ class Delivery(NamedTuple):
             request = replace(request, changed_at=request.changed_at or self.sent_at)
             job = replace(Job.marking(marks_for(request, now)), wants_full_run=request.everybody)
         is_leaver = job.lane is Lane.NAMED_REMOVAL and not job.run
-        is_quick_try = self.queue is Queue.REMOVAL and is_leaver
+        sends_failures_on = self.queue is Queue.REMOVAL and is_leaver and not job.is_retry
         return replace(
             job,
-            last_try=self.last_try and not (job.is_retry or is_quick_try),
+            last_try=self.last_try and not (job.is_retry or sends_failures_on),
             is_redelivered=self.is_redelivered,
-            is_quick_try=is_quick_try,
+            sends_failures_on=sends_failures_on,
         )
 
 

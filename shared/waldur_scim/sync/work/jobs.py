@@ -37,9 +37,9 @@ class Job:
     last_try: bool = True
     #: SQS has delivered it before, so its users have had their turn as urgent work.
     is_redelivered: bool = False
-    #: It has a worker of the removal queue, which the next leaver may need. So it hardly retries,
-    #: and the users who fail are sent on to the role queue.
-    is_quick_try: bool = False
+    #: It has a worker of the removal queue, which the next leaver may need. So the users who fail
+    #: have their further tries on the role queue.
+    sends_failures_on: bool = False
 
     @classmethod
     def marking(cls, marks: Mapping[str, WorkEntry], run: str | None = None) -> Self:

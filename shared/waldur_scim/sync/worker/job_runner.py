@@ -1,17 +1,15 @@
 """Does a job of users, and tells the runs and the observer how it went."""
 
 import logging
-import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from dataclasses import replace
 
 from waldur_scim.errors import NotConfigured, SyncError
-from waldur_scim.settings.names import Settings
 from waldur_scim.sync.results import Outcome, Result
 from waldur_scim.sync.runtime import Runtime
-from waldur_scim.sync.services import Priority, Services, services_for_worker
+from waldur_scim.sync.services import Priority, services_for_worker
 from waldur_scim.sync.state import runs
 from waldur_scim.sync.state.runs import Report
 from waldur_scim.sync.state.users import UserRecord
@@ -28,8 +26,6 @@ _METRICS = {
     Outcome.REVOKED: "Revoked",
     Outcome.NOT_FOUND: "NotFound",
 }
-# Enough for one passing fault. It is for the whole job, so many failing users add no more waits.
-_RETRIES_IN_A_QUICK_TRY = 1
 
 
 def log_skip(cause: NotConfigured) -> None:
@@ -68,7 +64,7 @@ def do_job(runtime: Runtime, job: Job) -> list[Result]:
         return []
     batch = None
     try:
-        with _services_for(runtime, settings, job) as services:
+        with services_for_worker(runtime, settings, len(job.users), _priority(job)) as services:
             results = sync_batch(batch := Batch(services, job))
     except SyncError as error:
         log.warning("Sync failed: %s", error, extra={"run": job.run})
@@ -105,13 +101,6 @@ def _is_open(entry: WorkEntry | None, job: Job, now: float) -> bool:
     if entry is None or (entry.lane.is_waiting and entry.lane is not job.lane):
         return False
     return entry.next_try <= now or not job.is_retry
-
-
-def _services_for(
-    runtime: Runtime, settings: Settings, job: Job
-) -> AbstractContextManager[Services]:
-    retries = _RETRIES_IN_A_QUICK_TRY if job.is_quick_try else math.inf
-    return services_for_worker(runtime, settings, len(job.users), _priority(job), retries)
 
 
 def _priority(job: Job) -> Priority:
