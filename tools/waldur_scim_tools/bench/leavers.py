@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 from waldur_scim.local.runtime import local_runtime
 from waldur_scim.sync import queries
+from waldur_scim.sync.results import Outcome
 from waldur_scim.sync.runtime import Runtime
-from waldur_scim.sync.state.work_entry import Lane
-from waldur_scim.sync.work import work_list
 from waldur_scim_tools.bench.on_stack import OnStack, wait_until
 from waldur_scim_tools.bench.population import Population
 from waldur_scim_tools.bench.tables import head, met, row
@@ -140,8 +139,7 @@ def _behind_failing_users(
 
 
 def _have_all_failed(runtime: Runtime) -> bool:
-    failed = work_list.places(runtime.store, Lane.RETRY_REMOVAL, Lane.RETRY_REMOVAL)
-    return len(failed) >= _FAILING_USERS
+    return len(queries.waiting_users(runtime, Outcome.FAILED)) >= _FAILING_USERS
 
 
 def _without_brake(population: Population) -> dict[str, str]:
