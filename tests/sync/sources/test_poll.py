@@ -10,6 +10,7 @@ from tests.support.harness import Harness, cost
 from tests.support.losses import LOSSES
 from waldur_scim.errors import SyncError
 from waldur_scim.sync import operations, queries
+from waldur_scim.sync.runs import full_run, progress
 from waldur_scim.sync.sources import hourly_run, poll
 from waldur_scim.sync.state import cursors
 from waldur_scim.sync.work import messages
@@ -375,6 +376,36 @@ def test_a_clock_that_was_a_year_ahead_hides_nothing(centre, sync, way, whose, l
     assert centre.scim.entitlements("alice") == []
 
 
+def after_a_full_run_dated_next_year(centre, sync):
+    ahead = 365 * 86400
+    sync.clock.offset += ahead
+    centre.world.now = lambda: sync.clock.now() - ahead
+    operations.sync_everybody(sync.cold_runtime(), "test")
+    sync.clock.offset -= ahead
+    centre.world.now = sync.clock.now
+    sync.poll(60)
+
+
+@pytest.mark.parametrize("change", FOR_A_FULL_RUN)
+def test_a_full_run_dated_in_the_future_serves_no_later_request(centre, sync, change):
+    after_a_full_run_dated_next_year(centre, sync)
+    LOSSES[change](centre)
+    sync.poll(120)
+    assert centre.scim.entitlements("alice") == []
+    full_runs = sync.full_runs()
+    sync.poll(120)
+    assert sync.full_runs() == full_runs
+
+
+def test_a_failed_full_run_is_a_problem_though_another_is_dated_in_the_future(centre, sync):
+    after_a_full_run_dated_next_year(centre, sync)
+    centre.scim_server.intercept = lambda request, app: json_response(401, {})
+    centre.world.delete_user(centre.granter)
+    sync.poll(200)
+    assert sync.full_runs() == 2 + 3
+    assert progress.failed_full_run(sync.runtime)
+
+
 def test_a_lost_list_of_resources_takes_one_full_run(centre, sync):
     sync.store.delete_blob(cursors.POLL.read(sync.store).resources)
     centre.world.move_resource(centre.resource, centre.other)
@@ -495,6 +526,25 @@ def test_a_state_that_only_a_worker_saw_is_undone(centre, sync, change):
     change_to("OK", "alice01")
     sync.poll()
     assert centre.scim.entitlements("alice") == [ssh("alice")]
+
+
+@BOTH_KINDS_OF_RELEASE
+def test_a_resource_that_only_a_scan_saw_leaves_no_access(centre, sync, monkeypatch):
+    centre.world.set_resource_state(centre.resource, "Erred")
+    sync.poll(30)
+    centre.world.set_resource_state(centre.resource, "OK")
+    sync.clock.offset += 3
+    act_on = full_run.act_on
+
+    def after_a_poll(*arguments):
+        centre.world.set_resource_state(centre.resource, "Erred")
+        operations.poll(sync.cold_runtime())
+        return act_on(*arguments)
+
+    monkeypatch.setattr(full_run, "act_on", after_a_poll)
+    sync.full()
+    sync.poll(60)
+    assert centre.scim.entitlements("alice") == []
 
 
 @pytest.mark.parametrize("way", ["poll", "hourly"])

@@ -75,10 +75,14 @@ def _find(services: Services, cursor: Cursor) -> AffectedUsers:
         if now - max(cursor.at or 0, mark.scanned_at) > LATE_COMMIT:
             want_full_run(runtime, str(error), TRIGGER)
         raise
+    changes = found.changes
+    if changes.touched and watermark.read(runtime.store).full_run_owed:
+        # A scan may have seen the state in between, and may not have listed its grants yet.
+        changes.lost, changes.touched = changes.lost | changes.touched, set()
     try:
         found.others |= _members_read_during_the_change(services, found, now - (cursor.at or now))
     except CannotReadIncrementally as error:
-        found.changes.gap = str(error)
+        changes.gap = str(error)
     return found
 
 

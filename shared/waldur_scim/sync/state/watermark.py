@@ -97,6 +97,9 @@ def want_full_run(store: Store, at: float, reason: str) -> None:
     """The request stands until a full run that began at or after this time has succeeded."""
 
     def ask(mark: Watermark) -> Watermark:
+        # A full run that a wrong clock dated in the future must not count as serving the request.
+        if mark.full_at > at + _SLACK:
+            mark = replace(mark, full_at=at - _SLACK)
         if at <= mark.full_wanted_at:
             return mark
         return replace(mark, full_wanted_at=at, full_reason=reason)
