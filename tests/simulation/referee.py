@@ -147,7 +147,10 @@ class Referee:
     def _was_anothers(self, name, value):
         others = self._centre.account_created_at.keys() - {name}
         removals = {*self._writers, *self._late_writes, *self._maybe_recorded}
-        return any(value in self._held(o) or (o, value, "removed") in removals for o in others)
+        # A worker that died may have made the grant that it had saved, so the sync waits for it.
+        given = set().union(*(self._deserved_since(other, 0)[0] for other in others))
+        held = any(value in self._held(o) or (o, value, "removed") in removals for o in others)
+        return held or value in given
 
     def note_told(self, users, at=None):
         at = at or self._scheduler.time
