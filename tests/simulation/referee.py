@@ -147,10 +147,11 @@ class Referee:
     def _was_anothers(self, name, value):
         others = self._centre.account_created_at.keys() - {name}
         removals = {*self._writers, *self._late_writes, *self._maybe_recorded}
-        # A worker that died may have made the grant that it had saved, so the sync waits for it.
-        given = set().union(*(self._deserved_since(other, 0)[0] for other in others))
-        held = any(value in self._held(o) or (o, value, "removed") in removals for o in others)
-        return held or value in given
+        was_held = any(value in self._held(o) or (o, value, "removed") in removals for o in others)
+        # A worker may have saved a grant to another user and then died. The sync cannot know
+        # whether that grant landed, so it counts that user as a holder.
+        was_deserved = any(value in self._deserved_since(o, 0)[0] for o in others)
+        return was_held or was_deserved
 
     def note_told(self, users, at=None):
         at = at or self._scheduler.time

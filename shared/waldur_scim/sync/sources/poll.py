@@ -77,7 +77,8 @@ def _find(services: Services, cursor: Cursor) -> AffectedUsers:
         raise
     changes = found.changes
     if changes.touched and watermark.read(runtime.store).full_run_owed:
-        # A scan may have seen the state in between, and may not have listed its grants yet.
+        # These resources changed and changed back. A full run may have seen the state in between,
+        # and its grants may not be on the work list yet, so every member is read again.
         changes.lost, changes.touched = changes.lost | changes.touched, set()
     try:
         found.others |= _members_read_during_the_change(services, found, now - (cursor.at or now))
