@@ -1,6 +1,7 @@
 """Removals go first, users who arrive together share their reads, and no request is swallowed."""
 
 import json
+import sys
 
 import httpx
 import pytest
@@ -31,14 +32,14 @@ def users_on(sync, queue):
 
 
 @pytest.mark.parametrize("run", [operations.sync_recent, operations.sync_everybody])
-def test_a_runs_removals_have_a_queue_of_their_own(centre, sync, run):
+def test_a_runs_removals_wait_for_no_import_and_keep_no_leaver_waiting(centre, sync, run):
     joiners = [centre.add_member(f"u{n}") for n in range(3)]
     leaver = centre.add_member("leaver", holds=[ssh("leaver")])
     centre.world.set_active(leaver, False)
     run_id = run(sync.runtime, "test")
-    assert users_on(sync, Queue.REMOVAL) == [leaver]
+    assert (users_on(sync, Queue.ROLE), users_on(sync, Queue.REMOVAL)) == ([leaver], [])
     assert sorted(users_on(sync, Queue.BULK)) == sorted(joiners)
-    assert deliver(sync, sync.sent[Queue.REMOVAL], Queue.REMOVAL) == [None]
+    assert deliver(sync, sync.sent[Queue.ROLE]) == [None]
     assert centre.scim.entitlements("leaver") == []
     assert sync.finish(run_id)["state"] == "completed"
 
@@ -63,6 +64,38 @@ def test_a_job_on_the_role_queue_can_only_wake_a_worker(centre, sync):
     refused, woken = deliver(sync, bodies)
     assert (isinstance(refused, InputError), woken, patches(centre)) == (True, None, [])
     assert runs.reports(sync.store, "forged") == []
+
+
+def test_approved_removals_stay_off_the_removal_queue(centre, sync):
+    users = populate(centre, 30, role=False, synced=True)
+    approval = operations.approve(sync.runtime, sync.full()["id"], "operator")
+    assert (sorted(users_on(sync, Queue.ROLE)), list(sync.sent)) == (sorted(users), [Queue.ROLE])
+    assert not any(deliver(sync, sync.sent[Queue.ROLE]))
+    assert nonzero(queries.run_status(sync.runtime, approval)) == {"revoked": 30}
+
+
+@pytest.mark.parametrize("with_its_own_user", [False, True])
+def test_a_forged_job_cannot_complete_a_run(centre, sync, with_its_own_user):
+    populate(centre, 2, role=False, synced=True)
+    stranger = centre.add_member("stranger", holds=[ssh("stranger")])
+    run = operations.sync_everybody(sync.runtime, "full")
+    [job] = sync.sent[Queue.ROLE]
+    users = [stranger, job.users[0] if with_its_own_user else "nobody"]
+    assert deliver(sync, [Job(users, job.lane, run)]) == [None]
+    status = queries.run_status(sync.runtime, run)
+    assert (status["state"], status["pending"]) == ("syncing", 2 - with_its_own_user)
+
+
+def test_a_run_learns_of_removals_whose_worker_died_before_its_report(centre, sync, monkeypatch):
+    populate(centre, 2, role=False, synced=True)
+    run = operations.sync_everybody(sync.runtime, "full")
+    with monkeypatch.context() as dying, pytest.raises(SystemExit):
+        dying.setattr(sync.observer, "results", sys.exit)
+        deliver(sync, sync.sent[Queue.ROLE])
+    assert queries.run_status(sync.runtime, run)["pending"] == 2
+    assert deliver(sync, sync.sent[Queue.ROLE]) == [None]
+    status = queries.run_status(sync.runtime, run)
+    assert (status["state"], status["counts"]["revoked"]) == ("completed", 2)
 
 
 @pytest.mark.parametrize("service", ["Waldur", "SCIM"])
@@ -94,10 +127,10 @@ def test_messages_that_find_no_time_left_are_handed_back_and_not_failed(centre, 
     for number in range(21):
         centre.add_member(f"u{number}", role=False, holds=[ssh(f"u{number}")])
     operations.sync_everybody(sync.runtime, "full")
-    first, second = sync.sent.pop(Queue.REMOVAL)
+    first, second = sync.sent.pop(Queue.ROLE)
     sync.runtime.ends_at = sync.clock.now() + 30
-    assert deliver(sync, [first, second], Queue.REMOVAL) == [None, None]
-    assert (len(patches(centre)), users_on(sync, Queue.REMOVAL)) == (20, second.users)
+    assert deliver(sync, [first, second]) == [None, None]
+    assert (len(patches(centre)), users_on(sync, Queue.ROLE)) == (20, second.users)
 
 
 @pytest.mark.parametrize("sender", ["run", "outside"])
@@ -181,7 +214,7 @@ def test_a_full_sync_asked_for_during_an_import_revokes_now_and_reads_nobody_twi
     first = operations.sync_everybody(sync.runtime, "import")
     centre.world.revoke(leaver, centre.project)
     second = operations.sync_everybody(sync.runtime, "staff")
-    assert users_on(sync, Queue.REMOVAL) == [leaver]
+    assert users_on(sync, Queue.ROLE) == [leaver]
     sync.clock.offset += 2
     centre.waldur_server.requests.clear()
     assert sync.finish(first)["counts"]["granted"] == 40

@@ -84,6 +84,9 @@ def _errors_of(
 ) -> dict[int, Exception | None]:
     job = _as_one(list(group.values()))
     try:
+        if job.run and job.queue is Queue.ROLE and not _are_of_run(runtime, job.users, job.run):
+            # Anybody may write to the role queue, and a forged job must not complete a run.
+            job = replace(job, run=None)
         if job.wants_full_run:
             want_full_run(runtime, "offerings were merged", "webhook")
             return {}
@@ -91,7 +94,7 @@ def _errors_of(
             _hand_back(runtime, job)
             return {}
         failed = {result.user: result.error for result in work_on(runtime, job) if result.error}
-        if failed and job.sends_failures_on:
+        if failed and job.is_leavers_first_try:
             runtime.dispatcher.send(Queue.ROLE, [Job(list(failed), Lane.RETRY_REMOVAL)])
             return {}
     except NotConfigured as cause:
@@ -106,6 +109,15 @@ def _errors_of(
     }
 
 
+def _are_of_run(runtime: Runtime, users: Sequence[str], run: str) -> bool:
+    """Whether the run waits for each of these users, or was the last to sync them."""
+    return set(users) == {
+        user
+        for user, record in runtime.store.records(users).items()
+        if run == record.run or (record.work and run in record.work.runs)
+    }
+
+
 def _is_long_list(runtime: Runtime, group: dict[int, Job]) -> bool:
     lists = (job.users for job in group.values() if job.marks and len(job.users) > 1)
     return any(len(users) > runtime.settings(writing=True).batch_size for users in lists)
@@ -113,7 +125,7 @@ def _is_long_list(runtime: Runtime, group: dict[int, Job]) -> bool:
 
 def _hand_back(runtime: Runtime, job: Job) -> None:
     if not job.marks:
-        runtime.dispatcher.send(Queue.of(job.lane, job.run), [job])
+        runtime.dispatcher.send(Queue.of(job.lane), [job])
         return
     size, marks = runtime.settings(writing=True).batch_size, job.marks
     if len(marks) > max(size, _MOST_USERS_TOGETHER) and job.lane is Lane.NAMED_REMOVAL:

@@ -27,21 +27,16 @@ class Delivery(NamedTuple):
             job = Job.decode(self.body, now)
         elif self.body.startswith('{"format": 1, "users"'):
             # Anybody may write to the role queue, so a job there can do no more than wake a worker.
-            job = replace(Job.decode(self.body, now), run=None)
+            job = Job.decode(self.body, now)
             if job.marks or len(job.users) > messages.MAX_USERS:
                 raise InputError("the message is not one of the stack's own")
         else:
             request = messages.parse(self.body)
             request = replace(request, changed_at=request.changed_at or self.sent_at)
             job = replace(Job.marking(marks_for(request, now)), wants_full_run=request.everybody)
-        is_leaver = job.lane is Lane.NAMED_REMOVAL and not job.run
-        sends_failures_on = self.queue is Queue.REMOVAL and is_leaver and not job.is_retry
-        return replace(
-            job,
-            last_try=self.last_try and not (job.is_retry or sends_failures_on),
-            is_redelivered=self.is_redelivered,
-            sends_failures_on=sends_failures_on,
-        )
+        job = replace(job, queue=self.queue, is_redelivered=self.is_redelivered)
+        has_more_tries = job.is_retry or job.is_leavers_first_try
+        return replace(job, last_try=self.last_try and not has_more_tries)
 
 
 def marks_for(request: SyncRequest, now: float) -> dict[str, WorkEntry]:

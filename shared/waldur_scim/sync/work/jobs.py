@@ -20,6 +20,23 @@ __all__ = ["APPROVAL", "Dispatcher", "Job", "Lane", "Queue"]
 APPROVAL = "approval"
 
 
+class Queue(Enum):
+    #: Messages from outside, named users who may gain access, groups who may lose it, and
+    #: removals that have failed.
+    ROLE = "role"
+    #: A named leaver's first try, and finding a changed project's members. All other work could
+    #: fill its workers for minutes.
+    REMOVAL = "removal"
+    #: Grants to many users.
+    BULK = "bulk"
+
+    @classmethod
+    def of(cls, lane: Lane) -> "Queue":
+        if lane in (Lane.NAMED_REMOVAL, Lane.PROJECT):
+            return cls.REMOVAL
+        return cls.ROLE if lane <= Lane.RETRY_REMOVAL else cls.BULK
+
+
 @dataclass(frozen=True)
 class Job:
     users: Sequence[str]
@@ -37,9 +54,14 @@ class Job:
     last_try: bool = True
     #: SQS has delivered it before, so its users have had their turn as urgent work.
     is_redelivered: bool = False
-    #: It has a worker of the removal queue, which the next leaver may need. So the users who fail
-    #: have their further tries on the role queue.
-    sends_failures_on: bool = False
+    #: The queue that delivered it, if any.
+    queue: Queue | None = None
+
+    @property
+    def is_leavers_first_try(self) -> bool:
+        """Whether it has a worker of the removal queue, which the next leaver may need."""
+        is_leaver = self.lane is Lane.NAMED_REMOVAL and not self.run
+        return self.queue is Queue.REMOVAL and is_leaver and not self.is_retry
 
     @classmethod
     def marking(cls, marks: Mapping[str, WorkEntry], run: str | None = None) -> Self:
@@ -62,25 +84,6 @@ class Job:
             return cls(users, Lane(data["lane"]), data["run"], data["is_retry"])
         except (ValueError, TypeError, KeyError, AttributeError):
             raise InputError("the message is not one of the stack's own") from None
-
-
-class Queue(Enum):
-    #: Messages from outside, named users who may gain access, members who may lose it, and
-    #: removals that have failed.
-    ROLE = "role"
-    #: The other work that takes access away, so that it never waits behind grants or retries.
-    REMOVAL = "removal"
-    #: Grants to many users.
-    BULK = "bulk"
-
-    @classmethod
-    def of(cls, lane: Lane, run: str | None = None) -> "Queue":
-        # Neither a large project nor failing users may keep a named leaver waiting. A run's
-        # removals stay on the removal queue, because a job on the role queue cannot name a run.
-        can_take_long = lane in (Lane.GROUP_REMOVAL, Lane.RETRY_REMOVAL)
-        if lane is Lane.NAMED_GRANT or (can_take_long and not run):
-            return cls.ROLE
-        return cls.REMOVAL if lane <= Lane.RETRY_REMOVAL else cls.BULK
 
 
 class Dispatcher(Protocol):

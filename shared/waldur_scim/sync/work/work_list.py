@@ -58,7 +58,7 @@ def wake(dispatcher: Dispatcher, marks: Mapping[str, WorkEntry], size: int) -> N
         groups[entry.lane, entry.run or ""].append(user)
     for (lane, run), users in sorted(groups.items()):
         jobs = [Job(some, lane, run or None) for some in _batches(users, lane, size)]
-        dispatcher.send(Queue.of(lane, run), jobs)
+        dispatcher.send(Queue.of(lane), jobs)
 
 
 def wake_for_due(
