@@ -159,3 +159,38 @@ def test_the_newest_leaver_of_a_batch_goes_first(centre, sync, monkeypatch):
     ages = dict(zip(leavers(centre, 3), (20, 0, 10), strict=True))
     invoke(sync, [naming([user], sent_at=now - age)[0] for user, age in ages.items()])
     assert [patch.path.rsplit("/", 1)[1] for patch in patches(centre)] == ["u1", "u2", "u0"]
+
+
+def test_a_worker_that_is_writing_holds_no_slot_for_waldur(centre, sync, monkeypatch):
+    monkeypatch.setenv("WALDUR_MAX_CONCURRENCY", "1")
+    [joiner], [leaver], outcomes = populate(centre, 1, "failing"), leavers(centre, 1), []
+
+    def leave_meanwhile(request, app):
+        if is_patch(request) and is_for_a_failing_user(request):
+            other = sync.cold_runtime()
+            other.ends_at = sync.clock.now() + 20
+            outcomes.append(operations.sync_users(other, [leaver], "direct")[0].outcome)
+        return app(request)
+
+    centre.scim_server.intercept = leave_meanwhile
+    invoke(sync, naming([joiner], Queue.ROLE))
+    assert (outcomes, sync.clock.slept) == (["revoked"], [])
+
+
+def test_a_worker_keeps_its_slot_for_waldur_while_it_has_users_to_read(centre, sync, monkeypatch):
+    monkeypatch.setenv("WALDUR_MAX_CONCURRENCY", "1")
+    [failing], [sound], refused = leavers(centre, 1, "failing"), leavers(centre, 1), []
+    centre.scim_server.intercept = answering(400, is_patch)
+    sync.user(failing)
+
+    def ask_for_a_slot(request, app):
+        if is_patch(request) and not is_for_a_failing_user(request):
+            other = sync.cold_runtime()
+            other.ends_at = sync.clock.now() + 9
+            refused.append(str(operations.sync_users(other, [sound], "direct")[0].error))
+        return app(request)
+
+    # The user who has failed before is read after the other one's write.
+    centre.scim_server.intercept = ask_for_a_slot
+    invoke(sync, naming([failing, sound], Queue.ROLE))
+    assert refused == ["no time is left: the concurrency caps are taken"]

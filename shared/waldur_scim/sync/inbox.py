@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from waldur_scim.errors import InputError, NotConfigured
+from waldur_scim.sync.gathering import sync_or_gather
 from waldur_scim.sync.results import Result
 from waldur_scim.sync.runs.full_run import want_full_run
 from waldur_scim.sync.runtime import Runtime
@@ -65,8 +66,9 @@ def _in_groups(jobs: dict[int, Job]) -> list[dict[int, Job]]:
     return groups
 
 
-def _kind(job: Job) -> tuple[Lane, bool, bool]:
-    return job.lane, job.is_redelivered, job.last_try
+def _kind(job: Job) -> tuple[Lane, bool, bool, bool]:
+    # A new leaver has marks, and goes before the job of an earlier burst, which has none.
+    return job.lane, not job.marks, job.is_redelivered, job.last_try
 
 
 def _as_one(jobs: Sequence[Job]) -> Job:
@@ -93,8 +95,10 @@ def _errors_of(
         if not has_time or _is_long_list(runtime, group):
             _hand_back(runtime, job)
             return {}
-        failed = {result.user: result.error for result in work_on(runtime, job) if result.error}
-        if failed and job.is_leavers_first_try:
+        is_first_try = job.is_leavers_first_try
+        results = sync_or_gather(runtime, job, work_on) if is_first_try else work_on(runtime, job)
+        failed = {result.user: result.error for result in results if result.error}
+        if failed and is_first_try:
             runtime.dispatcher.send(Queue.ROLE, [Job(list(failed), Lane.RETRY_REMOVAL)])
             return {}
     except NotConfigured as cause:

@@ -1,7 +1,7 @@
 """Waldur and the SCIM service, as one worker or one run may use them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from enum import IntEnum
 from functools import partial
@@ -44,6 +44,8 @@ class Services(NamedTuple):
     waldur: WaldurClient
     scim: ScimService
     rules: Rules
+    #: Gives the slots for Waldur back early. No request to Waldur may follow.
+    finish_with_waldur: Callable[[], None] = lambda: None
 
     @property
     def threads(self) -> int:
@@ -120,13 +122,17 @@ def _with_rules(runtime: Runtime, settings: Settings) -> Services:
 
 @contextmanager
 def _services(runtime: Runtime, settings: Settings, need: _Need) -> Iterator[Services]:
-    services = _with_rules(runtime, settings)
+    services, owner = _with_rules(runtime, settings), runtime.clock.unique_id()
 
     def tell_others(service: str, pause: Pause) -> None:
         if not runtime.alone:
             request_slots.pause(runtime.store, service, pause)
 
-    with _slots(runtime, settings, need) as slots:
+    def finish_with_waldur() -> None:
+        if not runtime.alone:
+            runtime.clean_up(lambda: request_slots.give_back_waldur(runtime.store, owner))
+
+    with _slots(runtime, owner, settings, need) as slots:
         for name, http, count in (
             (_WALDUR, services.waldur.http, slots.waldur),
             (_SCIM, services.scim.http, slots.scim),
@@ -134,16 +140,15 @@ def _services(runtime: Runtime, settings: Settings, need: _Need) -> Iterator[Ser
             http.limits = RequestLimits(
                 count, need.deadline, http.limits.pause, partial(tell_others, name), need.patience
             )
-        yield services
+        yield services._replace(finish_with_waldur=finish_with_waldur)
 
 
 @contextmanager
-def _slots(runtime: Runtime, settings: Settings, need: _Need) -> Iterator[Slots]:
+def _slots(runtime: Runtime, owner: str, settings: Settings, need: _Need) -> Iterator[Slots]:
     caps = Slots(settings.waldur_concurrency, settings.scim_concurrency)
     if runtime.alone:
         yield caps
         return
-    owner = runtime.clock.unique_id()
     slots = _wait_for_slots(runtime, owner, caps, need)
     try:
         yield slots

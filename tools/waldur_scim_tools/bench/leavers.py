@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from waldur_scim.local.runtime import local_runtime
-from waldur_scim.sync import queries
+from waldur_scim.sync import operations, queries
 from waldur_scim.sync.results import Outcome
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim_tools.bench.on_stack import OnStack, wait_until
@@ -21,13 +21,31 @@ from waldur_scim_tools.sandbox.server import App, Request, Response
 from waldur_scim_tools.sandbox.watching import watching
 
 _PROJECT, _IMPORT = "A project that changes", "An import"
+_APPROVAL = "That project's held removals, once approved"
 _FAILING_USERS = 20
-#: How the SCIM service answers a failing user's PATCH: after how many seconds, and with what.
-_FAILURES = {"400": (0, 400), "500": (0, 500), "204 and no change": (0, 204), "a hang": (25, 504)}
 # Long enough for the failing users' messages to be delivered three times.
 _SECONDS_OF_RETRIES = 60
 _LEAVERS = 3
 _MOST_LEAVERS = 200
+
+
+class _Failure(NamedTuple):
+    """How the SCIM service answers a failing user's PATCH, and how those users arrive."""
+
+    status: int
+    seconds_to_answer: float = 0
+    seconds_between_users: float = 0
+    are_joiners: bool = False
+
+
+_FAILURES = {
+    "leavers who get 400": _Failure(400),
+    "leavers who get 500": _Failure(500),
+    "leavers who get 204 and no change": _Failure(204),
+    "leavers who get no reply": _Failure(504, seconds_to_answer=25),
+    "leavers, half a second apart, who get 500": _Failure(500, seconds_between_users=0.5),
+    "joiners who get 204 and no change": _Failure(204, are_joiners=True),
+}
 
 
 class _Running(NamedTuple):
@@ -37,7 +55,7 @@ class _Running(NamedTuple):
     wait_for_first_run: Callable[[], None]
 
 
-Host = Callable[[Population], AbstractContextManager[_Running]]
+Host = Callable[[Population, dict[str, str]], AbstractContextManager[_Running]]
 
 
 def table(size: int) -> Iterator[str]:
@@ -49,12 +67,12 @@ def table(size: int) -> Iterator[str]:
 
 
 def _longest_removals(size: int, host: Host) -> Iterator[tuple[str, float]]:
-    for load in (_PROJECT, _IMPORT):
+    # Without a stack, the command that approves makes the removals itself.
+    for load in (_PROJECT, _IMPORT, *([_APPROVAL] if host is _stack else [])):
         yield load, _behind_bulk_work(_Site(size, has_access=load != _IMPORT), host, load)
-    for answer, failure in _FAILURES.items():
-        first, later = _behind_failing_users(_Site(size, has_access=True), host, *failure)
-        yield f"{_FAILING_USERS} users who get {answer} for good, on their first try", first
-        yield "The same, on their retries", later
+    for label, failure in _FAILURES.items():
+        seconds = _behind_failing_users(_Site(size, has_access=True), host, failure)
+        yield f"{_FAILING_USERS} {label}", seconds
 
 
 class _Site:
@@ -77,6 +95,9 @@ class _Site:
                 centre.scim.set_entitlements(name, [ssh(name)] if has_access else [])
         # So that the other work outlasts the leavers' removals.
         centre.scim_server.latency = 0.100
+
+    def without_brake(self) -> dict[str, str]:
+        return {"SCIM_BRAKE_USERS": str(len(self.centre.world.users))}
 
     def patched_members(self) -> set[str]:
         requests = self.centre.scim_server.requests
@@ -104,10 +125,13 @@ def _is_members_patch(request: Request) -> bool:
 
 def _behind_bulk_work(site: _Site, host: Host, load: str) -> float:
     centre = site.centre
-    with centre.serving(), host(site.population) as running:
-        if load == _PROJECT:
+    settings = {} if load == _APPROVAL else site.without_brake()
+    with centre.serving(), host(site.population, settings) as running:
+        if load != _IMPORT:
             running.wait_for_first_run()
             centre.world.set_resource_state(site.resource, "Erred")
+        if load == _APPROVAL:
+            _approve_held_removals(running.runtime, len(site.members))
         wait_until(site.patched_members)
         longest = max(site.time_a_leaver() for _ in range(_LEAVERS))
         if len(site.patched_members()) == len(site.members):
@@ -115,49 +139,55 @@ def _behind_bulk_work(site: _Site, host: Host, load: str) -> float:
     return longest
 
 
-def _behind_failing_users(
-    site: _Site, host: Host, delay: float, status: int
-) -> tuple[float, float]:
-    """The longest removal until each of them has failed once, and the longest from then on."""
+def _approve_held_removals(runtime: Runtime, count: int) -> None:
+    wait_until(lambda: len(queries.held_removals(runtime)) == count, 2, patience=600)
+    operations.approve(runtime, queries.held_removals(runtime)[0].run, "bench")
+
+
+def _behind_failing_users(site: _Site, host: Host, failure: _Failure) -> float:
+    """The longest removal from the first failing PATCH until well into the retries."""
 
     def fail(request: Request, app: App) -> Response:
         if not _is_members_patch(request):
             return app(request)
-        time.sleep(delay)
-        return Response(status)
+        time.sleep(failure.seconds_to_answer)
+        return Response(failure.status)
 
-    centre = site.centre
-    with centre.serving(), host(site.population) as running:
+    centre, failing = site.centre, dict(list(site.members.items())[:_FAILING_USERS])
+    if failure.are_joiners:
+        with centre.hours_ago(47):
+            for name, member in failing.items():
+                centre.world.revoke(member, site.project)
+                centre.scim.set_entitlements(name, [])
+    change = centre.world.grant if failure.are_joiners else centre.world.revoke
+    with centre.serving(), host(site.population, site.without_brake()) as running:
         running.wait_for_first_run()
         centre.scim_server.intercept = fail
-        for member in list(site.members.values())[:_FAILING_USERS]:
-            centre.world.revoke(member, site.project)
+        for member in failing.values():
+            time.sleep(failure.seconds_between_users)
+            change(member, site.project)
         wait_until(site.patched_members)
         first = site.longest_removal_until(lambda: _have_all_failed(running.runtime))
         end = time.monotonic() + _SECONDS_OF_RETRIES
-        return first, site.longest_removal_until(lambda: time.monotonic() > end)
+        return max(first, site.longest_removal_until(lambda: time.monotonic() > end))
 
 
 def _have_all_failed(runtime: Runtime) -> bool:
     return len(queries.waiting_users(runtime, Outcome.FAILED)) >= _FAILING_USERS
 
 
-def _without_brake(population: Population) -> dict[str, str]:
-    return {"SCIM_BRAKE_USERS": str(len(population.centre.world.users))}
-
-
 @contextmanager
-def _watch(population: Population) -> Iterator[_Running]:
+def _watch(population: Population, further: dict[str, str]) -> Iterator[_Running]:
     with tempfile.TemporaryDirectory() as folder:
-        settings = population.settings_with_state(f"{folder}/state") | _without_brake(population)
+        settings = population.settings_with_state(f"{folder}/state") | further
         with watching(settings, Path(folder, "log")), local_runtime(settings) as runtime:
             yield _Running(runtime, lambda: wait_until(lambda: queries.last_success(runtime), 0.2))
 
 
 @contextmanager
-def _stack(population: Population) -> Iterator[_Running]:
+def _stack(population: Population, further: dict[str, str]) -> Iterator[_Running]:
     with running_emulator():
-        stack = OnStack(population, "leavers", _without_brake(population))
+        stack = OnStack(population, "leavers", further)
         stack.register_webhook()
         run = stack.start_full_sync()
         yield _Running(stack.runtime, lambda: stack.wait_for(run))

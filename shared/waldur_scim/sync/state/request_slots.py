@@ -78,6 +78,14 @@ def give_back(store: Store, owner: str) -> None:
     )
 
 
+def give_back_waldur(store: Store, owner: str) -> None:
+    def reduce(load: _Load) -> _Load:
+        shares = {k: s | {"waldur": 0} if k == owner else s for k, s in load.shares.items()}
+        return replace(load, shares=shares)
+
+    _RECORD.update(store, reduce)
+
+
 def pause(store: Store, service: str, new: Pause) -> None:
     """Work that needs the service gets no slots before the pause ends."""
 

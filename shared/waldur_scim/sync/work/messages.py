@@ -2,9 +2,10 @@
 
 import json
 from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
 from typing import Any, Self
 
-from waldur_scim.clock import iso_time, parse_time
+from waldur_scim.clock import parse_time
 from waldur_scim.errors import InputError
 from waldur_scim.waldur.events import (
     Subject,
@@ -55,7 +56,8 @@ class SyncRequest:
         if self.username or self.only_grants:
             message[_HINTS] = {"username": self.username, "only_grants": self.only_grants}
         if self.changed_at:
-            message["created"] = iso_time(self.changed_at)
+            # With its fraction of a second, which orders the leavers of a burst.
+            message["created"] = datetime.fromtimestamp(self.changed_at, UTC).isoformat()
         return json.dumps(message)
 
 

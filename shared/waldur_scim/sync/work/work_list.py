@@ -57,7 +57,7 @@ def wake(dispatcher: Dispatcher, marks: Mapping[str, WorkEntry], size: int) -> N
     for user, entry in marks.items():
         groups[entry.lane, entry.run or ""].append(user)
     for (lane, run), users in sorted(groups.items()):
-        jobs = [Job(some, lane, run or None) for some in _batches(users, lane, size)]
+        jobs = [Job(some, lane, run or None) for some in batches(users, lane, size)]
         dispatcher.send(Queue.of(lane), jobs)
 
 
@@ -73,11 +73,11 @@ def wake_for_due(
             waiting[Queue.of(lane)].append((lane, users))
     for queue, groups in waiting.items():
         for lane, users in [] if dispatcher.has_backlog(queue) else groups:
-            jobs = [Job(some, lane, is_retry=True) for some in _batches(users, lane, size)]
+            jobs = [Job(some, lane, is_retry=True) for some in batches(users, lane, size)]
             dispatcher.send(queue, jobs)
 
 
-def _batches(users: list[str], lane: Lane, size: int) -> list[list[str]]:
+def batches(users: list[str], lane: Lane, size: int) -> list[list[str]]:
     size = 1 if lane is Lane.PROJECT else size
     return [users[start : start + size] for start in range(0, len(users), size)]
 

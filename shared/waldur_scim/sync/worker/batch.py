@@ -28,6 +28,7 @@ def sync_batch(batch: Batch) -> list[Result]:
     A user's failure is a result, not an exception.
     """
     results: list[Result] = []
+    unread = set(batch.job.users)
     # A retry does not wait for a lease: its entry stays on the work list and comes back anyway.
     patience = 0 if batch.job.is_retry else _LEASE_WAIT_SECONDS
     with ending_leases_on_failure(batch):
@@ -35,6 +36,10 @@ def sync_batch(batch: Batch) -> list[Result]:
         for leased in lease(batch, patience):
             readings = read(batch, put_off_those_without_account(batch, leased))
             plans = plan(batch, readings)
+            unread -= {user.record.user for user in leased}
+            if not unread:
+                # A failing write takes seconds, and Waldur's cap is the smaller one by default.
+                batch.services.finish_with_waldur()
             writes = write(batch, plans)
             results += record(batch, writes).values()
     kept_out = [user for user in batch.job.users if user not in batch.entries]
