@@ -224,7 +224,7 @@ Resources:
         deadLetterTargetArn: !GetAtt BulkDeadLetters.Arn
         maxReceiveCount: 5
 
-  # So that a removal never waits behind grants.
+  # So that a named leaver never waits behind grants or a mass removal.
   RemovalQueue:
     Type: AWS::SQS::Queue
     # checkov:skip=CKV_AWS_27:SqsManagedSseEnabled encrypts it.
@@ -1080,7 +1080,7 @@ Resources:
     Properties:
       AlarmName: !Sub ${AWS::StackName}-role-dead-letters
       AlarmDescription: !Sub >-
-        A role change failed five times or is malformed. Access may remain. Run:
+        A change failed five times or is malformed. Access may remain. Run:
         AWS_DEFAULT_REGION=${AWS::Region} waldur-scim doctor --stack ${AWS::StackName}
       Namespace: AWS/SQS
       MetricName: ApproximateNumberOfMessagesVisible
