@@ -1,4 +1,4 @@
-"""A burst of leavers takes two workers of the removal queue, and loses nobody."""
+"""A burst of leavers shares a worker of the removal queue, and nobody in it is lost."""
 
 import json
 
@@ -17,12 +17,13 @@ def leavers(centre):
     return populate(centre, 25, role=False, synced=True)
 
 
-def arrive(sync, user, created=None):
+def arrive(sync, user, created=None, **options):
     """One webhook, in an invocation of its own."""
     body = messages.parse(json.dumps({"user_uuid": user, "created": created})).encode()
     runtime = sync.cold_runtime()
     runtime.ends_at = sync.clock.now() + 60
-    return operations.handle_deliveries(runtime, [Delivery(Queue.REMOVAL, body, sync.clock.now())])
+    delivery = Delivery(Queue.REMOVAL, body, sync.clock.now(), **options)
+    return operations.handle_deliveries(runtime, [delivery])
 
 
 @pytest.fixture
@@ -55,7 +56,7 @@ def stuck(centre, sync, clock, leavers):
         arrive(sync, leavers.pop(0))
 
 
-def arriving(sync, users, gap=0):
+def arriving(sync, users, gap=0.01):
     def step(user):
         sync.clock.offset += gap
         assert arrive(sync, user) == [None]
@@ -73,7 +74,7 @@ def test_leavers_whose_syncs_end_in_time_do_not_wait(centre, sync, clock, leaver
     assert (len(patches(centre)), clock.slept, gathered(sync)) == (3, [], [])
 
 
-@pytest.mark.parametrize("gap", [0, 0.8])
+@pytest.mark.parametrize("gap", [0.01, 0.3])
 def test_a_burst_becomes_one_job_with_the_newest_first(centre, sync, clock, leavers, stuck, gap):
     burst = leavers[:10]
     clock.meanwhile = [lambda: None, *arriving(sync, burst[1:], gap)]
@@ -103,17 +104,17 @@ def test_the_gathering_ends_when_a_sync_does(sync, clock, leavers, stuck):
     assert (gathered(sync), clock.slept) == ([[leavers[0]]], [0.1])
 
 
-def test_an_endless_burst_is_sent_in_jobs_of_twenty(sync, clock, leavers, stuck):
-    clock.meanwhile = arriving(sync, leavers[1:], 0.5)
+def test_a_long_burst_is_sent_in_jobs_of_twenty(sync, clock, leavers, stuck):
+    clock.meanwhile = arriving(sync, leavers[1:])
     arrive(sync, leavers[0])
     assert gathered(sync) == [leavers[19::-1]]
 
 
-def test_one_users_many_events_do_not_prolong_the_gathering(sync, clock, leavers, stuck):
-    clock.meanwhile = arriving(sync, [leavers[0]] * 100)
+def test_nobody_is_gathered_for_longer_than_five_seconds(sync, clock, leavers, stuck):
+    clock.meanwhile = arriving(sync, [leavers[0]] * 100, gap=0)
     arrive(sync, leavers[0])
     assert gathered(sync) == [[leavers[0]]]
-    assert clock.offset == pytest.approx(1, abs=0.2)
+    assert clock.offset == pytest.approx(5, abs=0.2)
 
 
 def test_the_next_message_takes_over_from_a_sender_that_died(sync, clock, leavers, stuck):
@@ -126,6 +127,37 @@ def test_the_next_message_takes_over_from_a_sender_that_died(sync, clock, leaver
     clock.offset += 360
     arrive(sync, leavers[0])
     assert gathered(sync) == [leavers[:2]]
+
+
+def test_a_job_that_could_not_be_sent_is_sent_on_redelivery(
+    sync, clock, leavers, stuck, monkeypatch
+):
+    def refuse(queue, jobs):
+        raise ConnectionError("SQS is down")
+
+    clock.meanwhile = arriving(sync, leavers[1:4])
+    with monkeypatch.context() as outage:
+        outage.setattr(sync, "send", refuse)
+        assert [type(error) for error in arrive(sync, leavers[0])] == [ConnectionError]
+    for _ in range(2):
+        clock.offset += 15
+        assert arrive(sync, leavers[0], is_redelivered=True) == [None]
+    assert [set(users) for users in gathered(sync)] == [set(leavers[:4])]
+
+
+def test_a_write_that_lands_but_reports_a_conflict_loses_nobody(
+    sync, clock, leavers, stuck, monkeypatch
+):
+    swap = sync.store.swap_document
+
+    # DynamoDB's SDK repeats a write whose reply was lost, and the repeat fails its condition.
+    def lose_the_reply(kind, key, document):
+        return swap(kind, key, document) and key != "burst"
+
+    monkeypatch.setattr(sync.store, "swap_document", lose_the_reply)
+    clock.meanwhile = arriving(sync, leavers[1:4])
+    assert arrive(sync, leavers[0]) == [None]
+    assert gathered(sync) == [leavers[3::-1]]
 
 
 def test_a_sender_that_was_taken_over_from_sends_nothing(sync, clock, leavers, stuck):
@@ -150,7 +182,9 @@ def test_nobody_is_gathered_while_the_sync_is_off(sync, leavers, stuck, monkeypa
     assert (gathered(sync), leavers[0] in sync.listed()) == ([], False)
 
 
-def test_a_new_leaver_goes_before_a_gathered_job_in_the_same_batch(centre, sync, clock, leavers):
+def test_a_leaver_after_the_burst_goes_before_its_job_in_the_same_batch(
+    centre, sync, clock, leavers
+):
     sync.store.mark(Delivery(Queue.ROLE, f'{{"user_uuid": "{leavers[0]}"}}', 1).job(1).marks)
     bodies = Job([leavers[0]], Lane.NAMED_REMOVAL).encode(), json.dumps({"user_uuid": leavers[1]})
     operations.handle_deliveries(sync.runtime, [Delivery(Queue.REMOVAL, b, 1) for b in bodies])

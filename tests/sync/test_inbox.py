@@ -74,28 +74,32 @@ def test_approved_removals_stay_off_the_removal_queue(centre, sync):
     assert nonzero(queries.run_status(sync.runtime, approval)) == {"revoked": 30}
 
 
-@pytest.mark.parametrize("with_its_own_user", [False, True])
-def test_a_forged_job_cannot_complete_a_run(centre, sync, with_its_own_user):
+@pytest.mark.parametrize("token", ["", "0" * 32, None, []])
+def test_a_forged_job_cannot_complete_a_run(centre, sync, token):
     populate(centre, 2, role=False, synced=True)
-    stranger = centre.add_member("stranger", holds=[ssh("stranger")])
     run = operations.sync_everybody(sync.runtime, "full")
-    [job] = sync.sent[Queue.ROLE]
-    users = [stranger, job.users[0] if with_its_own_user else "nobody"]
-    assert deliver(sync, [Job(users, job.lane, run)]) == [None]
+    assert deliver(sync, [Job(["x", "y"], Lane.GROUP_REMOVAL, run, run_token=token)]) == [None]
     status = queries.run_status(sync.runtime, run)
-    assert (status["state"], status["pending"]) == ("syncing", 2 - with_its_own_user)
+    assert (status["state"], status["pending"]) == ("syncing", 2)
+    assert sync.sent[Queue.ROLE][0].run_token not in json.dumps(status)
 
 
-def test_a_run_learns_of_removals_whose_worker_died_before_its_report(centre, sync, monkeypatch):
-    populate(centre, 2, role=False, synced=True)
+@pytest.mark.parametrize("is_approval", [False, True])
+def test_a_run_learns_of_removals_whose_worker_died_before_its_report(
+    centre, sync, monkeypatch, is_approval
+):
+    users = populate(centre, 30 if is_approval else 2, role=False, synced=True)
     run = operations.sync_everybody(sync.runtime, "full")
+    if is_approval:
+        run = operations.approve(sync.runtime, run, "operator")
     with monkeypatch.context() as dying, pytest.raises(SystemExit):
         dying.setattr(sync.observer, "results", sys.exit)
         deliver(sync, sync.sent[Queue.ROLE])
-    assert queries.run_status(sync.runtime, run)["pending"] == 2
-    assert deliver(sync, sync.sent[Queue.ROLE]) == [None]
+    assert queries.run_status(sync.runtime, run)["pending"] == len(users)
+    sync.users(sync.sent[Queue.ROLE][0].users[:1])
+    assert not any(deliver(sync, sync.sent[Queue.ROLE]))
     status = queries.run_status(sync.runtime, run)
-    assert (status["state"], status["counts"]["revoked"]) == ("completed", 2)
+    assert (status["state"], status["counts"]["revoked"]) == ("completed", len(users) - 1)
 
 
 @pytest.mark.parametrize("service", ["Waldur", "SCIM"])

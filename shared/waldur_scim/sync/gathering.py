@@ -3,7 +3,7 @@
 Waldur posts one webhook for each leaver, and SQS can hand each to a worker of its own. A sync that
 fails keeps its worker for ten seconds or more, and nobody knows beforehand which will fail. So, as
 in Nagle's algorithm, the first leaver is synced at once. Those who follow closely are gathered
-until a sync ends, the burst pauses, or they fill a job.
+until a sync ends or the burst pauses, but only for a few seconds, and only enough for one job.
 """
 
 from collections.abc import Callable, Mapping
@@ -21,8 +21,11 @@ _SECONDS_BETWEEN_CHECKS = 0.1
 def sync_or_gather(
     runtime: Runtime, job: Job, sync: Callable[[Runtime, Job], list[Result]]
 ) -> list[Result]:
-    """For a job of leavers. There are no results if its users are left to a later job."""
-    # A job without marks was gathered already, here or by a poll.
+    """Syncs the job's leavers now, or leaves them to a later job and returns no results."""
+    if job.marks and job.is_redelivered:
+        # This may be the message of a sender that failed before it had sent its job.
+        burst.put_back_unsent(runtime.store)
+    # A job without marks comes from a poll or from an earlier burst, so it is synced at once.
     if job.marks and not burst.try_to_go_first(runtime.store, runtime.clock.now()):
         _gather(runtime, job.marks)
         return []
@@ -47,3 +50,4 @@ def _gather(runtime: Runtime, marks: Mapping[str, WorkEntry]) -> None:
     users = sorted(waiting, key=waiting.__getitem__, reverse=True)
     batches = work_list.batches(users, Lane.NAMED_REMOVAL, size)
     runtime.dispatcher.send(Queue.REMOVAL, [Job(some, Lane.NAMED_REMOVAL) for some in batches])
+    burst.note_sent(store, owner)

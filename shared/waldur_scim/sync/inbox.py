@@ -9,6 +9,7 @@ from waldur_scim.sync.results import Result
 from waldur_scim.sync.runs.full_run import want_full_run
 from waldur_scim.sync.runtime import Runtime
 from waldur_scim.sync.sources.group_changes import mark_members
+from waldur_scim.sync.state import runs
 from waldur_scim.sync.state.work_entry import Lane, WorkEntry, merged
 from waldur_scim.sync.work import work_list
 from waldur_scim.sync.work.delivery import Delivery
@@ -86,7 +87,7 @@ def _errors_of(
 ) -> dict[int, Exception | None]:
     job = _as_one(list(group.values()))
     try:
-        if job.run and job.queue is Queue.ROLE and not _are_of_run(runtime, job.users, job.run):
+        if job.queue is Queue.ROLE and not _has_its_runs_token(runtime, job):
             # Anybody may write to the role queue, and a forged job must not complete a run.
             job = replace(job, run=None)
         if job.wants_full_run:
@@ -113,13 +114,9 @@ def _errors_of(
     }
 
 
-def _are_of_run(runtime: Runtime, users: Sequence[str], run: str) -> bool:
-    """Whether the run waits for each of these users, or was the last to sync them."""
-    return set(users) == {
-        user
-        for user, record in runtime.store.records(users).items()
-        if run == record.run or (record.work and run in record.work.runs)
-    }
+def _has_its_runs_token(runtime: Runtime, job: Job) -> bool:
+    run = runs.read(runtime.store, job.run) if job.run and job.run_token else None
+    return run is not None and run.token == job.run_token
 
 
 def _is_long_list(runtime: Runtime, group: dict[int, Job]) -> bool:

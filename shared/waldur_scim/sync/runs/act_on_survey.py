@@ -64,13 +64,13 @@ def _enter_and_queue(
     left_out = enter(runtime, settings, survey, losing)
     if survey.is_full:
         coverage.note(store, settings.scim_service, made_up=survey.ids_are_made_up, filled_at=None)
-    work_list.submit(store, runtime.dispatcher, losing, size)
+    work_list.submit(store, runtime.dispatcher, losing, size, run.token)
     rest = left_out | survey.entries.keys() - losing.keys() | rechecked(survey)
     left_out = enter_patiently(runtime, settings, survey, rest)
     if survey.is_full and survey.complete and not left_out:
         coverage.note(store, settings.scim_service, made_up=survey.ids_are_made_up, filled_at=now)
     gaining = {user: mark for user, mark in marks.items() if user not in losing}
-    work_list.submit(store, runtime.dispatcher, gaining, size)
+    work_list.submit(store, runtime.dispatcher, gaining, size, run.token)
     return run
 
 

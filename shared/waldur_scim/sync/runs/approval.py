@@ -29,7 +29,7 @@ def approve(runtime: Runtime, run_id: str, person: str) -> str:
         for hold in approved
     }
     begin_syncing(runtime, run, len(marks))
-    work_list.submit(runtime.store, runtime.dispatcher, marks, settings.batch_size)
+    work_list.submit(runtime.store, runtime.dispatcher, marks, settings.batch_size, run.token)
     return run.id
 
 

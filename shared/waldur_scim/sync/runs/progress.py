@@ -29,6 +29,7 @@ _PRECEDENCE = ("failed", "unchanged", "not_found", "held", "granted", "revoked")
 def new_run(runtime: Runtime, kind: str, trigger: str, **options: Any) -> Run:
     now = runtime.clock.now()
     run = Run(runtime.clock.unique_id(), kind, trigger, now, now + SILENCE_LIMIT, **options)
+    run.token = f"{runtime.clock.random.getrandbits(128):032x}"
     runtime.store.attend(run.id)
     return run
 

@@ -8,24 +8,31 @@ from waldur_scim.sync.state.store import Store
 
 #: A burst is over when no leaver has arrived for this many seconds.
 _QUIET_SECONDS = 1
-#: With `_QUIET_SECONDS`, this also limits how long a leaver can be kept waiting.
+_LONGEST_WAIT = 5
 _MOST_WAITING = 20
+
+#: By user, when their change happened in Waldur. Each of them is on the work list too.
+Leavers = dict[str, float]
 
 
 @dataclass(frozen=True)
 class _Burst:
-    last_arrival: float = 0
-    #: A sync of leavers has begun, and none has ended since.
+    #: A leaver has gone first, and no sync of leavers has ended since.
     is_syncing: bool = False
-    #: By user, when their change happened in Waldur. Each of them is on the work list too.
-    waiting: dict[str, float] = field(default_factory=dict)
-    #: The invocation that will send the job for those who wait.
+    last_arrival: float = 0
+    waiting: Leavers = field(default_factory=dict)
+    #: The invocation that will send the job for those who wait, and since when it has waited.
     sender: str = ""
+    sender_since: float = 0
+    #: By sender, the users whose job may not have reached the queue yet.
+    unsent: dict[str, Leavers] = field(default_factory=dict)
 
     def is_gathering(self, now: float) -> bool:
         # Another invocation's clock can be ahead of ours.
         is_recent = abs(now - self.last_arrival) < _QUIET_SECONDS
-        return self.is_syncing and is_recent and len(self.waiting) < _MOST_WAITING
+        is_overdue = bool(self.sender) and abs(now - self.sender_since) >= _LONGEST_WAIT
+        has_room = len(self.waiting) < _MOST_WAITING
+        return self.is_syncing and is_recent and has_room and not is_overdue
 
 
 _RECORD = SharedRecord(_Burst, ("state", "burst"))
@@ -38,7 +45,7 @@ def try_to_go_first(store: Store, now: float) -> bool:
     def begin(burst: _Burst) -> _Burst:
         nonlocal is_first
         is_first = not (burst.waiting or burst.is_gathering(now))
-        return _Burst(now, is_syncing=True) if is_first else burst
+        return replace(burst, is_syncing=True, last_arrival=now) if is_first else burst
 
     _RECORD.update(store, begin)
     return is_first
@@ -52,32 +59,37 @@ def join(store: Store, owner: str, leavers: Mapping[str, float], now: float) -> 
     """Returns whether the caller is now the sender."""
 
     def add(burst: _Burst) -> _Burst:
+        joined = replace(burst, last_arrival=now, waiting={**burst.waiting, **leavers})
+        if not burst.sender:
+            return replace(joined, sender=owner, sender_since=now)
         # If users still wait after the gathering has ended, their sender may have died.
-        has_sender = burst.waiting and burst.is_gathering(now)
-        # One user's many events must not prolong the gathering without end.
-        has_new_user = bool(leavers.keys() - burst.waiting.keys())
-        return replace(
-            burst,
-            last_arrival=now if has_new_user else burst.last_arrival,
-            waiting={**burst.waiting, **leavers},
-            sender=burst.sender if has_sender else owner,
-        )
+        return joined if burst.is_gathering(now) else replace(joined, sender=owner)
 
     return _RECORD.update(store, add).sender == owner
 
 
-def take_waiting(store: Store, owner: str, now: float) -> dict[str, float] | None:
+def take_waiting(store: Store, owner: str, now: float) -> Leavers | None:
     """None while the gathering goes on. Empty if another sender has taken over."""
-    taken: dict[str, float] | None = None
 
     def take(burst: _Burst) -> _Burst:
-        nonlocal taken
-        is_ours = burst.sender == owner
-        if is_ours and burst.is_gathering(now):
-            taken = None
+        if burst.sender != owner or burst.is_gathering(now):
             return burst
-        taken = burst.waiting if is_ours else {}
-        return _Burst(burst.last_arrival, is_syncing=True) if taken else burst
+        return replace(burst, waiting={}, sender="", unsent=burst.unsent | {owner: burst.waiting})
 
-    _RECORD.update(store, take)
-    return taken
+    after = _RECORD.update(store, take)
+    return None if after.sender == owner else after.unsent.get(owner, {})
+
+
+def note_sent(store: Store, owner: str) -> None:
+    _RECORD.update(
+        store,
+        lambda burst: replace(burst, unsent={k: v for k, v in burst.unsent.items() if k != owner}),
+    )
+
+
+def put_back_unsent(store: Store) -> None:
+    def put_back(burst: _Burst) -> _Burst:
+        unsent = {user: at for leavers in burst.unsent.values() for user, at in leavers.items()}
+        return replace(burst, waiting=unsent | burst.waiting, unsent={})
+
+    _RECORD.update(store, put_back)

@@ -52,6 +52,8 @@ class Run:
     error: str | None = None
     #: The full run that this hourly run started afterwards, because one was wanted.
     followed_by: str | None = None
+    #: A random value that the run's jobs carry. Unlike the id, it is shown to nobody.
+    token: str = ""
 
 
 def read(store: Store, run_id: str) -> Run | None:

@@ -45,6 +45,8 @@ class Job:
     run: str | None = None
     #: It was sent because its entries are due. If they fail, the list brings them back, not SQS.
     is_retry: bool = False
+    #: Shows on the role queue that the run really sent it.
+    run_token: str = ""
     #: This field and the following ones are not sent in a message. These marks are put on the work
     #: list before the work begins.
     marks: Mapping[str, WorkEntry] = field(default_factory=dict)
@@ -59,7 +61,6 @@ class Job:
 
     @property
     def is_leavers_first_try(self) -> bool:
-        """Whether it has a worker of the removal queue, which the next leaver may need."""
         is_leaver = self.lane is Lane.NAMED_REMOVAL and not self.run
         return self.queue is Queue.REMOVAL and is_leaver and not self.is_retry
 
@@ -70,7 +71,8 @@ class Job:
 
     def encode(self) -> str:
         fields = {"users": list(self.users), "lane": self.lane, "run": self.run}
-        return json.dumps({"format": FORMAT, **fields, "is_retry": self.is_retry})
+        fields |= {"is_retry": self.is_retry, "run_token": self.run_token}
+        return json.dumps({"format": FORMAT, **fields})
 
     @classmethod
     def decode(cls, text: str, now: float) -> Self:
@@ -81,7 +83,8 @@ class Job:
             if "items" in data:
                 return cls.marking(marks_of_job(data, now), data["run"])
             users = [user.strip() for user in data["users"]]
-            return cls(users, Lane(data["lane"]), data["run"], data["is_retry"])
+            run = str(data["run"]) if data["run"] else None
+            return cls(users, Lane(data["lane"]), run, data["is_retry"], data.get("run_token", ""))
         except (ValueError, TypeError, KeyError, AttributeError):
             raise InputError("the message is not one of the stack's own") from None
 

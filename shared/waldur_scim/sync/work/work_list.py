@@ -46,18 +46,28 @@ def mark(store: Store, marks: Mapping[str, WorkEntry]) -> None:
         store.mark(dict(items[start : start + _MARKS_AT_ONCE]))
 
 
-def submit(store: Store, dispatcher: Dispatcher, marks: Mapping[str, WorkEntry], size: int) -> None:
+def submit(
+    store: Store,
+    dispatcher: Dispatcher,
+    marks: Mapping[str, WorkEntry],
+    size: int,
+    run_token: str = "",
+) -> None:
     """Marks the users, and then wakes workers for them in batches of `size`."""
     mark(store, marks)
-    wake(dispatcher, marks, size)
+    wake(dispatcher, marks, size, run_token)
 
 
-def wake(dispatcher: Dispatcher, marks: Mapping[str, WorkEntry], size: int) -> None:
+def wake(
+    dispatcher: Dispatcher, marks: Mapping[str, WorkEntry], size: int, run_token: str = ""
+) -> None:
     groups: dict[tuple[Lane, str], list[str]] = defaultdict(list)
     for user, entry in marks.items():
         groups[entry.lane, entry.run or ""].append(user)
     for (lane, run), users in sorted(groups.items()):
-        jobs = [Job(some, lane, run or None) for some in batches(users, lane, size)]
+        jobs = [
+            Job(some, lane, run or None, run_token=run_token) for some in batches(users, lane, size)
+        ]
         dispatcher.send(Queue.of(lane), jobs)
 
 

@@ -38,7 +38,7 @@ def sync_batch(batch: Batch) -> list[Result]:
             plans = plan(batch, readings)
             unread -= {user.record.user for user in leased}
             if not unread:
-                # A failing write takes seconds, and Waldur's cap is the smaller one by default.
+                # Free the slots for Waldur now, because a failing write can take seconds.
                 batch.services.finish_with_waldur()
             writes = write(batch, plans)
             results += record(batch, writes).values()
