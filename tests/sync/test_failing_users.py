@@ -145,10 +145,10 @@ def test_a_message_that_has_failed_leaves_the_last_slot_to_a_new_one(centre, syn
 def test_batches_of_leavers_leave_the_last_slot_to_the_next_leaver(centre, sync):
     settings = sync.runtime.settings(writing=True)
     with ExitStack() as stuck:
-        for _ in range(2):
+        for _ in range(3):
             stuck.enter_context(
                 services_for_worker(sync.cold_runtime(), settings, 10, Priority.URGENT)
-            )
+            ).finish_with_waldur()
         assert invoke(sync, naming(leavers(centre, 1))) == [None]
     assert centre.scim.entitlements("u0") == []
 

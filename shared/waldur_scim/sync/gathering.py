@@ -46,7 +46,7 @@ def _gather(runtime: Runtime, marks: Mapping[str, WorkEntry]) -> None:
         return
     while (waiting := burst.take_waiting(store, owner, clock.now())) is None:
         clock.sleep(_SECONDS_BETWEEN_CHECKS)
-    # The newest change goes first. If the burst is failing, its older users tend to fail alike.
+    # If they fill several jobs, the newest changes go in the first, as they do within a batch.
     users = sorted(waiting, key=waiting.__getitem__, reverse=True)
     batches = work_list.batches(users, Lane.NAMED_REMOVAL, size)
     runtime.dispatcher.send(Queue.REMOVAL, [Job(some, Lane.NAMED_REMOVAL) for some in batches])

@@ -76,10 +76,7 @@ def _as_one(jobs: Sequence[Job]) -> Job:
     marks: dict[str, WorkEntry] = {}
     for user, mark in (item for job in jobs for item in job.marks.items()):
         marks[user] = merged(marks.get(user), mark) or mark
-    # The newest change goes first. Messages often wait together because earlier ones are failing,
-    # and the older of them tend to have the same fault.
-    users = sorted(marks, key=lambda user: -(marks[user].changed_at or 0))
-    return replace(jobs[0], users=users, marks=marks) if marks else jobs[0]
+    return replace(jobs[0], users=list(marks), marks=marks) if marks else jobs[0]
 
 
 def _errors_of(

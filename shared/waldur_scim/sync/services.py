@@ -164,8 +164,8 @@ def _wait_for_slots(runtime: Runtime, owner: str, caps: Slots, need: _Need) -> S
         # Half at most, so that a second invocation can work beside this one.
         half = math.ceil((usable if need.priority is Priority.BULK else cap) / 2)
         free = usable - in_use
-        # Urgent work takes the last slot only if it finds no other, as it too may get stuck.
-        return int(min(free - 1 if urgent and free > 1 else free, half, need.most_slots))
+        # Urgent work may get stuck too, so it leaves half of the free slots to the next leaver.
+        return int(min(free // 2 if urgent and free > 1 else free, half, need.most_slots))
 
     def choose(in_use: Slots) -> Slots | None:
         slots = Slots(*map(portion, caps, in_use))

@@ -97,12 +97,12 @@ def test_a_scanned_grant_is_not_used_once_a_later_full_run_has_begun(centre, syn
         centre.add_member("zoe")
     submit = work_list.submit
 
-    def overtaken(store, dispatcher, marks, size):
+    def overtaken(store, dispatcher, marks, *rest):
         if marks:
             monkeypatch.setattr(work_list, "submit", submit)
             centre.world.set_endpoints(centre.offering, [])
             operations.sync_everybody(sync.runtime, "later")
-        submit(store, dispatcher, marks, size)
+        submit(store, dispatcher, marks, *rest)
 
     monkeypatch.setattr(work_list, "submit", overtaken)
     sync.full()

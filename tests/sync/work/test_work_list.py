@@ -233,6 +233,17 @@ def test_a_leaver_goes_before_the_members_of_a_changed_project(centre, sync, hos
     assert len(sync.listed()) == 45
 
 
+def test_the_newest_leaver_of_a_poll_goes_first(centre, sync, host, monkeypatch):
+    monkeypatch.setenv("SCIM_MAX_CONCURRENCY", "1")
+    users = members(centre, "u0", "u1", "u2", "u3")
+    host.begin()
+    for number in (2, 0, 3, 1):
+        sync.pass_hours(centre, 1 / 3600)
+        centre.world.revoke(users[number], centre.project)
+    host.poll()
+    assert [patch.path.rsplit("/", 1)[1] for patch in patches(centre)] == ["u1", "u3", "u0", "u2"]
+
+
 def test_status_names_those_who_wait_for_an_account(centre, site):
     run("sync", "--user", centre.add_member("ada", holds=None))
     assert data("status")["not_found"] == ["ada"]

@@ -97,6 +97,9 @@ def _groups(batch: Batch, users: list[Leased]) -> list[list[Leased]]:
     Otherwise those whose requests hang would use up the others' time on every try.
     """
     sound = [user for user in users if not user.record.error]
+    # The newest change goes first. Users often wait together because earlier ones are failing, and
+    # the older of them tend to have the same fault.
+    sound.sort(key=lambda user: -(user.entry.changed_at or 0))
     failed = [user for user in users if user.record.error]
     batch.clock.random.shuffle(failed)
     size = min(batch.services.threads, batch.services.waldur.http.limits.concurrency)
