@@ -1,4 +1,4 @@
-"""Prints the benchmark as Markdown tables. Its longest section, `leavers`, takes 25 minutes."""
+"""Prints the benchmark as Markdown tables. Its longest section, `leavers`, takes 35 minutes."""
 
 import argparse
 import logging
