@@ -36,7 +36,7 @@ def sync_or_gather(
 
 
 def _gather(runtime: Runtime, marks: Mapping[str, WorkEntry]) -> None:
-    """The first to wait keeps its worker, and sends the job. The others return at once."""
+    """The first invocation to join a burst waits and sends the job. Later ones return at once."""
     store, clock = runtime.store, runtime.clock
     size, owner = runtime.settings(writing=True).batch_size, clock.unique_id()
     # Mark first, so that a poll wakes a worker for these users if the job is lost.
@@ -46,7 +46,7 @@ def _gather(runtime: Runtime, marks: Mapping[str, WorkEntry]) -> None:
         return
     while (waiting := burst.take_waiting(store, owner, clock.now())) is None:
         clock.sleep(_SECONDS_BETWEEN_CHECKS)
-    # If they fill several jobs, the newest changes go in the first, as they do within a batch.
+    # If the leavers fill several jobs, those with the newest changes go in the first job.
     users = sorted(waiting, key=waiting.__getitem__, reverse=True)
     batches = work_list.batches(users, Lane.NAMED_REMOVAL, size)
     runtime.dispatcher.send(Queue.REMOVAL, [Job(some, Lane.NAMED_REMOVAL) for some in batches])

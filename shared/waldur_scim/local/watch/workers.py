@@ -14,7 +14,7 @@ from waldur_scim.sync.work.jobs import Job, Lane, Queue
 
 #: The lanes that each worker serves. Nothing slow or failing shares a worker with a named user.
 WORKERS = (
-    # A burst of leavers can span three polls. If they all fail, the fourth worker is still free.
+    # A burst of leavers can span three polls. If all three batches fail, one worker is still free.
     *[(Lane.NAMED_REMOVAL,)] * 4,
     (Lane.NAMED_GRANT, Lane.NO_ACCOUNT),
     (Lane.PROJECT, Lane.GROUP_REMOVAL),

@@ -27,7 +27,7 @@ class Delivery(NamedTuple):
             job = Job.decode(self.body, now)
         elif self.body.startswith('{"format": 1, "users"'):
             # Anybody may write to the role queue, so a job there can do no more than wake a worker.
-            # The inbox checks whether it really comes from the run that it names.
+            # The inbox checks whether the job really comes from the run that the job names.
             job = Job.decode(self.body, now)
             if job.marks or len(job.users) > messages.MAX_USERS:
                 raise InputError("the message is not one of the stack's own")

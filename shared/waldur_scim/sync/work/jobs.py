@@ -45,7 +45,7 @@ class Job:
     run: str | None = None
     #: It was sent because its entries are due. If they fail, the list brings them back, not SQS.
     is_retry: bool = False
-    #: Shows on the role queue that the run really sent it.
+    #: Proves that the run sent this job. It is checked only on the role queue.
     run_token: str = ""
     #: This field and the following ones are not sent in a message. These marks are put on the work
     #: list before the work begins.

@@ -56,7 +56,7 @@ class SyncRequest:
         if self.username or self.only_grants:
             message[_HINTS] = {"username": self.username, "only_grants": self.only_grants}
         if self.changed_at:
-            # With its fraction of a second, which orders the leavers of a burst.
+            # Keep the fraction of a second, because it orders the leavers of a burst.
             message["created"] = datetime.fromtimestamp(self.changed_at, UTC).isoformat()
         return json.dumps(message)
 
